@@ -1,0 +1,104 @@
+"""A field's valid time, and durations."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xdamp.errors import InputError
+
+_VALID_NAMES = ("valid_time", "validtime", "time_centered", "time_instant")
+_START_NAMES = ("forecast_reference_time", "reference_time", "reftime", "init_time", "init")
+_STEP_NAMES = ("step", "forecast_period", "lead_time", "leadtime", "lead", "prediction_timedelta")
+
+
+def holds_dates(values: Any) -> bool:
+    """Whether an array holds datetime64 or cftime dates."""
+    if values.dtype.kind == "M":
+        return True
+    if values.dtype != object or values.size == 0:
+        return False
+    return hasattr(np.asarray(values).flat[0], "calendar")
+
+
+def _named(coords: list[xr.DataArray], names: tuple[str, ...]) -> xr.DataArray | None:
+    for key in (lambda c: str(c.name).lower(), lambda c: c.attrs.get("standard_name")):
+        for name in names:
+            for coord in coords:
+                if key(coord) == name:
+                    return coord
+    return None
+
+
+def _wrf_times(field: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
+    if "Times" not in (field.coords if isinstance(field, xr.DataArray) else field.variables):
+        return None
+    times = field["Times"]
+    if times.dtype.kind not in "SUO" or holds_dates(times):
+        return None
+    text = np.char.replace(times.values.astype(str).ravel(), "_", "T")
+    try:
+        return xr.DataArray(text.astype("M8[us]").reshape(times.shape), dims=times.dims, name="Times")
+    except ValueError:
+        return None
+
+
+def _lead_time(field: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
+    step = _named(list(field.coords.values()), _STEP_NAMES)
+    if step is None or step.dtype.kind == "m":
+        return step
+    unit = str(step.attrs.get("units")).lower()
+    if step.dtype.kind not in "iuf" or unit.rstrip("s") not in ("day", "hour", "minute", "second"):
+        return None
+    return step.copy(data=step.values * pd.Timedelta(1, unit).as_unit("us").to_timedelta64())
+
+
+def valid_time(field: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
+    """The coordinate that says when the field is valid: scalar or N-d, datetime64 or cftime."""
+    dates = [coord for coord in field.coords.values() if holds_dates(coord)]
+    for found in (_named(dates, _VALID_NAMES), _wrf_times(field)):
+        if found is not None:
+            return found
+    if not dates:
+        return None
+    # Beside a forecast's start, a coordinate that is not marked as one is the valid time.
+    starts = [c for c in dates if _named([c], _START_NAMES) is not None]
+    others = [c for c in dates if _named([c], _START_NAMES) is None]
+    time = _named(others, ("time",))
+    if time is None:
+        time = max(others or starts, key=lambda coord: (coord.name in field.dims, coord.ndim))
+    step = _lead_time(field)
+    if step is None or (others and (starts or set(step.dims) & set(time.dims))):
+        return time
+    if others and time.attrs.get("standard_name") == "time" and step.name == "forecast_period":
+        return time
+    if time.dtype == object:
+        step = step.copy(data=step.values.astype("m8[us]").astype(object))
+    return (time + step).rename("valid_time")
+
+
+def as_timedelta(value: Any, name: str) -> pd.Timedelta:
+    """A duration that is not negative, from "3h", "12 hours" or a timedelta. `name` is for messages."""
+    duration = pd.NaT
+    if isinstance(value, xr.DataArray) and value.ndim == 0:
+        value = value.values[()]
+    try:
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            duration = pd.Timedelta(value)
+        elif isinstance(value, str) and re.match(r"\s*P\d*[DWT]", value):
+            duration = pd.Timedelta(value.strip())
+        # pandas reads a bare number as nanoseconds, and "1M" could be a month or a minute.
+        elif isinstance(value, str) and re.search(r"[a-zA-Z:]", value) and not re.search(r"M\b", value):
+            text = re.sub(r"(?<![a-z])d\b", "D", value.lower())
+            duration = pd.Timedelta(re.sub(r"(?<![a-z])w(eeks?)?\b", "W", text).replace("hrs", "h"))
+    except (ValueError, OverflowError):
+        pass
+    if pd.isna(duration) or duration < pd.Timedelta(0):
+        raise InputError(
+            f"{name}={value!r} is not a duration. Give a length of time that is not negative, with a fixed "
+            'unit, such as "30min", "3h" or "15 days".'
+        )
+    return duration
