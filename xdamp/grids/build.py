@@ -1,0 +1,155 @@
+"""Choose the kind of grid that a field's coordinates describe."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xdamp.errors import InputError
+from xdamp.grids import sphere
+from xdamp.grids.axis import EPS32, Axis, latitude_axis, line_axis, longitude_axis, not_degrees
+from xdamp.grids.base import Grid
+from xdamp.grids.curvilinear import curvilinear_grid
+from xdamp.grids.latlon import LatLonGrid, RotatedGrid
+from xdamp.grids.plane import PlaneGrid, Rectilinear
+from xdamp.grids.projection import METRES, Projection, read_projection
+from xdamp.grids.reduced import reduced_grid
+
+
+class Coordinate(NamedTuple):
+    name: str
+    dims: tuple[str, ...]
+    values: np.ndarray
+    units: str
+    bounds: np.ndarray | None
+
+
+Pair = tuple[Coordinate, Coordinate]
+
+
+class Description(NamedTuple):
+    """All that a grid depends on. At least one of the pairs is there."""
+
+    true: Pair | None  #: Latitude and longitude.
+    native: Pair | None  #: The 1-D y and x of a plane, a projection or a rotated pole.
+    rotated: bool  #: The native pair says that it is rotated.
+    mapping: str
+    mapping_attrs: dict[Any, Any]
+
+
+def build_grid(description: Description) -> Grid:
+    true, native, rotated, mapping, attrs = description
+    true = None if true is None else (_degrees(true[0]), _degrees(true[1]))
+    if true is not None and true[0].values.ndim == 1:
+        if true[0].dims == true[1].dims:
+            return reduced_grid(true[0].dims[0], true[0].values, true[1].values)
+        if attrs.get("grid_mapping_name") != "rotated_latitude_longitude":
+            return _spherical(LatLonGrid, true)
+        true, native = None, true
+    if native is None:
+        assert true is not None
+        return _two_dimensional(true, None)
+
+    native = _double(native[0]), _double(native[1])
+    try:
+        projection = read_projection(mapping, attrs, _common_unit(native)) if attrs else None
+    except InputError:
+        if true is None:
+            raise
+        projection = None
+    if projection is not None and projection.crs.is_geographic:
+        grid = _spherical(RotatedGrid, native, projection)
+        # A file's own latitudes and longitudes overrule a mapping that contradicts them.
+        return grid if true is None or _agrees(grid, true) else _two_dimensional(true, None)
+    if true is not None:
+        return _two_dimensional(true, projection)
+    if projection is not None:
+        return _projected(native, projection)
+    if rotated:
+        return _spherical(RotatedGrid, native)
+    if attrs or all(part.units.lower().startswith("degree") for part in native):
+        return _spherical(LatLonGrid, native)
+    rows, columns = (line_axis(part.values, part.name) for part in native)
+    return PlaneGrid(length_unit=_common_unit(native), **_rectilinear(native, rows, columns))
+
+
+def _double(coordinate: Coordinate) -> Coordinate:
+    """A copy, since the grid outlives the caller's arrays."""
+    bounds = None if coordinate.bounds is None else coordinate.bounds.astype(float)
+    return coordinate._replace(values=coordinate.values.astype(float, order="C"), bounds=bounds)
+
+
+def _degrees(coordinate: Coordinate) -> Coordinate:
+    coordinate, units = _double(coordinate), coordinate.units.lower()
+    if units in METRES:
+        raise not_degrees(coordinate.name, coordinate.values, f"is in {coordinate.units!r} and not in")
+    if units in ("rad", "radian", "radians"):
+        bounds = None if coordinate.bounds is None else np.degrees(coordinate.bounds)
+        return coordinate._replace(values=np.degrees(coordinate.values), bounds=bounds)
+    return coordinate
+
+
+def _common_unit(pair: Pair) -> str | None:
+    y, x = pair
+    kinds = {METRES.get(part.units.lower(), part.units.lower().split("_")[0]) for part in pair if part.units}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{y.name!r} is in {y.units!r} and {x.name!r} in {x.units!r}, but distances need one unit. "
+            "Convert one of them."
+        )
+    return y.units or x.units or None
+
+
+def _rectilinear(pair: Pair, rows: Axis, columns: Axis) -> dict[str, Any]:
+    y, x = pair
+    return {
+        "dims": y.dims + x.dims,
+        "shape": y.values.shape + x.values.shape,
+        "rows": rows,
+        "columns": columns,
+        "y": y.values,
+        "x": x.values,
+        "y_edges": rows.bounded_edges(y.values, y.bounds),
+        "x_edges": columns.bounded_edges(x.values, x.bounds),
+    }
+
+
+def _spherical(kind: type[LatLonGrid], pair: Pair, projection: Projection | None = None) -> Rectilinear:
+    rows, columns = latitude_axis(pair[0].values, pair[0].name), longitude_axis(pair[1].values, pair[1].name)
+    return kind(projection=projection, **_rectilinear(pair, rows, columns))
+
+
+def _agrees(grid: Rectilinear, true: Pair) -> bool:
+    if set(true[0].dims) != set(grid.dims):
+        return False
+    lat, lon = (part.values if part.dims == grid.dims else part.values.T for part in true)
+    j, i = (np.linspace(0, size - 1, 5).astype(int) for size in grid.shape)
+    mapped = sphere.unit_vectors(*grid.from_native(grid.y[j, None], grid.x[i]))
+    apart = sphere.arc(sphere.norm(mapped - sphere.unit_vectors(lat[j][:, i], lon[j][:, i])))
+    return not (apart > 0.01 * grid.spacing).any()
+
+
+def _projected(native: Pair, projection: Projection) -> Grid:
+    y, x = native
+    for part in native:
+        if len(set(np.diff(line_axis(part.values, part.name).order))) > 1:
+            raise InputError(f"The projected axis {part.name!r} is out of order. Use sortby({part.name!r}).")
+    lat, lon = projection.to_true(y.values[:, None], x.values)
+    return curvilinear_grid(y.dims + x.dims, lat, lon, projection)
+
+
+def _two_dimensional(true: Pair, projection: Projection | None) -> Grid:
+    lat, lon = true
+    known = sphere.possible(lat.values, lon.values)
+    # Fill values are few distinct numbers; coordinates in metres are many.
+    strays = np.concatenate([lat.values[np.abs(lat.values) > 90.001], lon.values[np.abs(lon.values) > 720]])
+    if len(np.unique(strays)) > 4 or not known.any():
+        raise not_degrees(lat.name, np.append(lat.values, lon.values), "latitudes and longitudes are in")
+    for along in (0, 1):
+        y, x = lat.values.take([0], 1 - along), lon.values.take([0], along)
+        close = 2 * EPS32 * 360
+        if known.all() and np.abs(lat.values - y).max() <= close >= np.abs(sphere.wrap(lon.values - x)).max():
+            rows = Coordinate(lat.name, (lat.dims[along],), y.ravel(), lat.units, None)
+            columns = Coordinate(lon.name, (lon.dims[1 - along],), x.ravel(), lon.units, None)
+            return _spherical(LatLonGrid, (rows, columns), projection)
+    corners = None if lat.bounds is None or lon.bounds is None else (lat.bounds, lon.bounds)
+    return curvilinear_grid(lat.dims, lat.values, lon.values, projection, corners)

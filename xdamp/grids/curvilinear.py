@@ -1,0 +1,166 @@
+"""Grids known by the position of every cell: projections, ocean models and swaths."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xdamp.errors import InputError, warn
+from xdamp.grids import margins, sphere, topology
+from xdamp.grids.axis import EPS32, NODE_TOLERANCE, Axis
+from xdamp.grids.base import Grid, Lattice
+from xdamp.grids.mesh import Mesh
+from xdamp.grids.projection import Projection
+from xdamp.grids.surface import Surface
+from xdamp.grids.volumes import Line, Metric, general_mesh
+
+#: How far, in km, rounding to float32 can move a position.
+_ROUNDING = EPS32 * 360 * sphere.KM_PER_DEGREE
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CurvilinearGrid(Lattice):
+    lat: np.ndarray  #: Grid-shaped, NaN where unknown.
+    lon: np.ndarray
+    corners: tuple[np.ndarray, np.ndarray] | None  #: (ny, nx, 4) latitudes and longitudes.
+
+    @cached_property
+    def spacing(self) -> float:
+        return float(np.sqrt(np.median(self._surface.metric.density[self._surface.known])))
+
+    @cached_property
+    def extent(self) -> float:
+        j, i = (np.linspace(0, size - 1, 21).astype(int) for size in self._surface.known.shape)
+        return sphere.diameter(self._surface.points[:, j][:, :, i].reshape(3, -1))
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.broadcast_to(self.lat, self.shape), np.broadcast_to(self.lon, self.shape)
+
+    def cell_area(self) -> np.ndarray:
+        area = self._surface.metric.density.copy()
+        area[[0, -1]] /= np.where(self._surface.poles, 2, 1)[:, None]
+        area = self.from_canonical(area)
+        if self.corners is not None:
+            with np.errstate(invalid="ignore"):
+                exact = _quadrilateral_areas(sphere.unit_vectors(*self.corners))
+            # Corners are often filled with rubbish over land and along the edges.
+            area = np.where((exact > area / 2) & (exact < area * 2), exact, area)
+        return area * np.isin(np.arange(self.shape[1]), self.columns.order)
+
+    def matches(self, other: Grid) -> bool:
+        if not isinstance(other, CurvilinearGrid):
+            return False
+        ours, theirs = self._points(), other._points()
+        close = 2 * _ROUNDING / sphere.EARTH_RADIUS * min(1, self.spacing / (10 * _ROUNDING))
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=close, equal_nan=True)
+
+    def to_axes(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        j, i = self._surface.indices(y, x)
+        # The two sides of a fold face each other, so what lies between them is on the grid.
+        south, north = self._folds
+        return np.clip(j, 0 if south else -np.inf, len(self.rows) - 1 if north else np.inf), i
+
+    def _points(self) -> np.ndarray:
+        return sphere.unit_vectors(self.to_canonical(self.lat), self.to_canonical(self.lon))
+
+    @cached_property
+    def _surface(self) -> Surface:
+        points, periodic = self._points(), self.columns.periodic
+        south, north = (
+            periodic and topology.is_pole(points[:, j], points[:, k]) for j, k in ((0, 1), (-1, -2))
+        )
+        return Surface(points, periodic, (south, north))
+
+    @cached_property
+    def _folds(self) -> list[bool]:
+        surface = self._surface
+        return [
+            surface.periodic and not pole and topology.is_fold(surface.points[:, end, surface.known[end]])
+            for end, pole in zip((0, -1), surface.poles, strict=True)
+        ]
+
+    def mesh(self, margin: float) -> Mesh:
+        if any(self._folds):
+            warn(
+                "This grid has a tripolar fold, which is not joined: it acts as an open edge, so a report on one "
+                "side of that line in the Arctic does not correct the other side. If that matters, interpolate "
+                "the field to a latitude/longitude or polar grid first."
+            )
+        return super().mesh(margin)
+
+    def _build_mesh(self, margin: float) -> Mesh:
+        metric, poles = self._surface.metric, self._surface.poles
+
+        def cells(scale: np.ndarray) -> float:
+            # Enough for the edge's small cells, but not for a few degenerate ones.
+            return margin / float(np.quantile(scale, 0.1))
+
+        south, north = (
+            0 if pole else cells(metric.y_scale[end]) for end, pole in zip((0, -1), poles, strict=True)
+        )
+        y = Line(*margins.padded(self.rows.nodes, south, north), poles=poles)
+        west, east = (0 if self.columns.periodic else cells(metric.x_scale[:, end]) for end in (0, -1))
+        x = Line(*margins.padded(self.columns.nodes, west, east), self.columns.period)
+        pads = [(line.core.start, len(line.nodes) - line.core.stop) for line in (y, x)]
+        return general_mesh(y, x, Metric(*(np.pad(member, pads, mode="edge") for member in metric)))
+
+
+def curvilinear_grid(
+    dims: tuple[str, ...],
+    lat: np.ndarray,
+    lon: np.ndarray,
+    projection: Projection | None,
+    corners: tuple[np.ndarray, np.ndarray] | None = None,
+) -> CurvilinearGrid:
+    """Rows are chosen and ordered from the geometry, so that the caller's layout leaves no trace."""
+    if min(lat.shape) < 2:
+        raise InputError(
+            f"The grid on {dims} has shape {lat.shape}, but needs at least 2 rows and 2 columns to have a cell "
+            "size. Select a wider range."
+        )
+    known = topology.known_positions(lat, lon)
+    lat, lon = np.where(known, lat, np.nan), np.where(known, lon, np.nan)
+    points = sphere.unit_vectors(lat, lon)
+    halo, across = topology.overlap(points), topology.overlap(points.swapaxes(1, 2))
+    headings = topology.headings(points)
+    if corners is not None and not corners[0].shape == corners[1].shape == (*lat.shape, 4):
+        corners = None
+    if halo is None and (across is not None or abs(headings[0, 1]) > abs(headings[1, 1])):
+        dims, lat, lon, points = dims[::-1], lat.T, lon.T, points.swapaxes(1, 2)
+        halo, headings = across, headings[::-1]
+        corners = None if corners is None else (corners[0].swapaxes(0, 1), corners[1].swapaxes(0, 1))
+    north, east = headings.diagonal() if halo is None else topology.ring_headings(points)
+
+    ny, nx = lat.shape
+    count = nx - (halo or 0)
+    rows = np.arange(ny)[:: -1 if north < 0 else 1]
+    columns = np.arange(nx)[:: -1 if east < 0 else 1]
+    node = (np.argsort(columns) - (halo or 0) // 2) % count
+    columns = columns[(halo or 0) // 2 :][:count]
+    if halo is not None:
+        first = int(np.nan_to_num((lon[rows[ny // 2], columns] + 1e-3) % 360, nan=360).argmin())
+        columns, node = np.roll(columns, -first), (node - first) % count
+    steps = sphere.arc(sphere.norm(np.diff(points[:, :: max(1, ny // 32)], axis=2)))
+    steps = steps[steps > 0]
+    tolerance = min(NODE_TOLERANCE, _ROUNDING / np.quantile(steps, 0.1)) if steps.size else NODE_TOLERANCE
+    period = None if halo is None else float(count)
+    return CurvilinearGrid(
+        dims=dims,
+        shape=lat.shape,
+        projection=projection,
+        rows=Axis(np.arange(float(ny)), rows, rows, tolerance),
+        columns=Axis(np.arange(float(count)), columns, node, tolerance, period, halo is not None),
+        lat=lat,
+        lon=lon,
+        corners=corners,
+    )
+
+
+def _quadrilateral_areas(corners: np.ndarray) -> np.ndarray:
+    """km2 from (3, ..., 4) unit vectors, as the solid angles of two triangles."""
+    a, b, c, d = np.moveaxis(corners, -1, 0)
+    halves = [
+        np.arctan2(sphere.dot(a, sphere.cross(p - a, q - a)), 1 + sphere.dot(a, p + q) + sphere.dot(p, q))
+        for p, q in ((b, c), (c, d))
+    ]
+    return 2 * sphere.EARTH_RADIUS**2 * np.abs(halves[0] + halves[1])
