@@ -1,0 +1,1 @@
+"""Solvers. They see arrays only: a ``Problem`` goes in and a ``Solution`` comes out."""

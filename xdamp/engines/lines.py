@@ -1,0 +1,103 @@
+"""Exact inference along lines of nodes, by one forward and one backward pass of messages.
+
+Each node is coupled to the next two. Arrays are (position, line), so a pass advances all lines at once.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from xdamp.engines.messages import gain, precision_message, shift_message
+from xdamp.engines.problem import Array
+
+
+class Ring(NamedTuple):
+    """What closes a periodic line. Its last two nodes are solved apart, and then substituted."""
+
+    links: Array  #: (2, 4, lines): their couplings to the four nodes beside them.
+    covariance: Array  #: (2, 2, lines)
+    response: Array  #: (2, position, lines): how the line moves with each.
+
+
+class Lines(NamedTuple):
+    """The precision messages, which depend on the matrix alone."""
+
+    variance: Array
+    near: Array  #: The gain to the next node.
+    far: Array  #: The gain to the one after.
+    ring: Ring | None
+
+
+def prepare_lines(diagonal: Array, near: Array, far: Array, periodic: bool) -> Lines:
+    """Set up lines on which node i is coupled to i + 1 by ``near`` and to i + 2 by ``far``."""
+    n = diagonal.shape[0]
+    last = n - 3 if periodic else n - 1
+    position = jnp.arange(n)[:, None]
+
+    def send(inbox: tuple[Array, ...], node: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        own, link, following = inbox
+        # The floor guards coarse functions that coasts have made linearly dependent.
+        precision = jnp.maximum(node[0] + own, 1e-15 * node[0])
+        to_near, to_far = gain(node[1] + link, precision), gain(node[2], precision)
+        outbox = (
+            following + precision_message(to_near, node[1] + link),
+            precision_message(to_near, node[2]),
+            precision_message(to_far, node[2]),
+        )
+        return outbox, jnp.stack([1 / precision, to_near, to_far])
+
+    silence = jnp.zeros_like(diagonal[0])
+    chain = (diagonal, jnp.where(position < last, near, 0.0), jnp.where(position < last - 1, far, 0.0))
+    sent = lax.scan(send, (silence,) * 3, chain)[1]
+    lines = Lines(jnp.where(position <= last, sent[:, 0], 0.0), sent[:, 1], sent[:, 2], None)
+    if not periodic:
+        return lines
+
+    links = jnp.stack(
+        [jnp.stack([far[-2], silence, far[-4], near[-3]]), jnp.stack([near[-1], far[-1], silence, far[-3]])]
+    )
+    pull = jnp.zeros((2, *diagonal.shape)).at[:, :2].set(links[:, :2]).at[:, -4:-2].set(links[:, 2:])
+    response = -lax.map(lambda shift: solve_lines(lines, shift), pull)
+    seen = (links[:, None] * _beside(response)[None]).sum(2)
+    a = jnp.maximum(diagonal[-2] + seen[0, 0], 1e-15 * diagonal[-2])
+    b, c = near[-2] + seen[0, 1], diagonal[-1] + seen[1, 1]
+    determinant = a * jnp.maximum(c - b * b / a, 1e-15 * diagonal[-1])
+    c = (determinant + b * b) / a
+    covariance = jnp.stack([jnp.stack([c, -b]), jnp.stack([-b, a])]) / determinant
+    response = response.at[:, -2:].set(jnp.eye(2)[:, :, None])
+    return lines._replace(ring=Ring(links, covariance, response))
+
+
+def _beside(u: Array) -> Array:
+    return jnp.concatenate([u[..., :2, :], u[..., -4:-2, :]], -2)
+
+
+def solve_lines(lines: Lines, shift: Array) -> Array:
+    """The mean on each line, given every node's own ``shift``."""
+    n = shift.shape[0]
+
+    def row(a: Array, i: Array) -> Array:
+        return lax.dynamic_index_in_dim(a, i, keepdims=False, allow_negative_indices=False)
+
+    def put(a: Array, value: Array, i: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(a, value, i, 0, allow_negative_indices=False)
+
+    # In-place loops are twice as quick as a scan. Indices past an end are clamped, and weighted by zero.
+    def forward(i: Array, u: Array) -> Array:
+        near = shift_message(row(lines.near, i - 1), row(u, i - 1))
+        far = shift_message(row(lines.far, i - 2), row(u, i - 2))
+        return put(u, row(u, i) + near + jnp.where(i > 1, far, 0.0), i)
+
+    def backward(step: Array, u: Array) -> Array:
+        i = n - 1 - step
+        near = shift_message(row(lines.near, i), row(u, i + 1))
+        far = shift_message(row(lines.far, i), row(u, i + 2))
+        return put(u, row(lines.variance, i) * row(u, i) + near + far, i)
+
+    mean = lax.fori_loop(0, n, backward, lax.fori_loop(1, n, forward, shift))
+    if lines.ring is None:
+        return mean
+    ring = lines.ring
+    ends = (ring.covariance * (shift[-2:] - (ring.links * _beside(mean)).sum(1))).sum(1)
+    return mean + ring.response[0] * ends[0] + ring.response[1] * ends[1]

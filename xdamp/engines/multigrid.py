@@ -1,0 +1,153 @@
+"""The V-cycle: a symmetric positive approximation to the inverse of Q + O.
+
+Each kernel is compiled once for each level and called from Python. That compiles several times faster
+than one program in which every call is written out, and the whole cycle can still be traced.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from xdamp.engines import transfer
+from xdamp.engines.operator import Operator
+from xdamp.engines.plan import Halving, Step, Strips
+from xdamp.engines.problem import Array
+from xdamp.engines.smoother import Smoother, prepare_smoother, smooth
+from xdamp.engines.stencil import BANDS, Frame, Stencil
+
+
+class Level(NamedTuple):
+    matrix: Operator | Stencil
+    smoother: Smoother
+    scale: Array | None  #: Multiplies the coarse correction.
+
+
+class Hierarchy(NamedTuple):
+    """The set-up, which serves every right-hand side."""
+
+    operator: Operator
+    levels: tuple[Level, ...]
+    root: Array  #: The Cholesky factor of the coarsest matrix.
+
+
+def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
+    """The cycle leaves poles untied, and small levels are whole on every device."""
+    return [Frame(frame.periodic, (), frame.bands * split) for split in (*(s.split for s in steps), False)]
+
+
+@partial(jax.jit, static_argnames="frame")
+def _finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
+    matrix = operator.assemble(frame)
+    # Fading the coarse functions at tight observations stops those from locking them.
+    scale = jnp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
+    return matrix, jnp.where(operator.prior.free, scale, 0.0)
+
+
+_operator = jax.jit(Operator.of, static_argnames="frame")
+_smoother = jax.jit(prepare_smoother, static_argnames=("strips", "frame"))
+
+
+@partial(jax.jit, static_argnames=("frame", "coarse"))
+def _coarsen(
+    matrix: Stencil, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+) -> Stencil:
+    planes = transfer.galerkin(matrix, scale, y, x, frame)
+    if frame.bands > coarse.bands:
+        planes = lax.all_gather(planes, BANDS, axis=1, tiled=True)
+    return transfer.coarse_stencil(planes, coarse)
+
+
+@partial(jax.jit, static_argnames="frame")
+def _factor(matrix: Stencil, frame: Frame) -> Array:
+    ny, nx = matrix.entry((0, 0)).shape
+    dy, dx = np.array(matrix.offsets).T[:, :, None, None]
+    j, i = np.indices((ny, nx))
+    column = np.clip(j + dy, 0, ny - 1) * nx + ((i + dx) % nx if frame.periodic else np.clip(i + dx, 0, nx - 1))
+    entries = jnp.stack([matrix.entry(d) for d in matrix.offsets])
+    # Coasts and tight observations can leave a coarse function empty, or equal to its neighbour.
+    diagonal = matrix.entry((0, 0))
+    entries = entries.at[matrix.offsets.index((0, 0))].add(jnp.where(diagonal > 0, 1e-13 * diagonal, 1.0))
+    dense = jnp.zeros((ny * nx, ny * nx)).at[j * nx + i + 0 * dy, column].add(entries)
+    return lax.linalg.cholesky(dense, symmetrize_input=False).T
+
+
+def set_up(operator: Operator, steps: tuple[Step, ...], frame: Frame) -> Hierarchy:
+    frames = _frames(steps, frame)
+    matrix, scale = _finest(operator, frames[0])
+    levels: list[Level] = []
+    for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
+        smoother = _smoother(matrix, step.prefers_rows, step.strips, fine)
+        levels.append(Level(matrix if levels else operator, smoother, scale))
+        matrix, scale = _coarsen(matrix, scale, step.y, step.x, fine, coarse), None
+    return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]))
+
+
+@partial(jax.jit, static_argnames="frame")
+def _residual(matrix: Operator | Stencil, u: Array, rhs: Array, frame: Frame) -> Array:
+    return rhs - matrix.apply(u, frame)
+
+
+_smooth = jax.jit(smooth, static_argnames="strips", donate_argnames="u")
+
+
+@partial(jax.jit, static_argnames=("frame", "coarse"))
+def _down(
+    residual: Array, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+) -> tuple[Array, Array]:
+    rhs = transfer.restrict(residual if scale is None else scale * residual, y, x, frame)
+    if frame.bands > coarse.bands:
+        rhs = lax.all_gather(rhs, BANDS, tiled=True)
+    return rhs, jnp.zeros_like(rhs)
+
+
+@partial(jax.jit, static_argnames=("frame", "coarse"), donate_argnames="u")
+def _up(
+    u: Array, correction: Array, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+) -> Array:
+    if frame.bands > coarse.bands:
+        rows = len(correction) // frame.bands
+        correction = lax.dynamic_slice_in_dim(correction, lax.axis_index(BANDS) * rows, rows)
+    correction = transfer.prolong(correction, u.shape, y, x, frame)
+    return u + (correction if scale is None else scale * correction)
+
+
+@jax.jit
+def _solve_coarsest(root: Array, rhs: Array) -> Array:
+    solve = partial(lax.linalg.triangular_solve, root.T, left_side=True, lower=True)
+    return solve(solve(rhs.reshape(-1, 1), transpose_a=False), transpose_a=True).reshape(rhs.shape)
+
+
+LOW = [0.12]
+def _weights(sweeps: int) -> list[float]:
+    """Chebyshev weights, which damp most evenly the part of the spectrum that coarse levels miss."""
+    low, high = LOW[0] / (sweeps / 2) ** 1.5, 1.0
+    roots = np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps)
+    return (2 / (high + low + (high - low) * roots)).tolist()
+
+
+def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame, sweeps: tuple[int, ...]) -> Array:
+    """Approximately solve for ``rhs``, with so many ``sweeps`` before and after on each level."""
+    frames = _frames(steps, frame)
+
+    def descend(depth: int, u: Array, rhs: Array) -> Array:
+        if depth == len(steps):
+            return _solve_coarsest(hierarchy.root, rhs)
+        (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
+        route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
+        weights = _weights(sweeps[min(depth, len(sweeps) - 1)])
+        residual = rhs
+        for weight in weights:
+            u = _smooth(smoother, u, residual, weight, step.strips)
+            residual = _residual(matrix, u, rhs, frames[depth])
+        coarse_rhs, zero = _down(residual, *route)
+        u = _up(u, descend(depth + 1, zero, coarse_rhs), *route)
+        for weight in weights:
+            u = _smooth(smoother, u, _residual(matrix, u, rhs, frames[depth]), weight, step.strips)
+        return u
+
+    return descend(0, jnp.zeros_like(rhs), rhs)

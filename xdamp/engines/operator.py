@@ -1,0 +1,77 @@
+"""The matrix Q + O in JAX: applied through its factors, or multiplied out into a stencil."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from xdamp.engines.problem import DATA_OFFSETS, Array, Lattice, Offset, Precision
+from xdamp.engines.stencil import Frame, Stencil, summed
+
+
+def frame_of(lattice: Lattice, bands: int = 0) -> Frame:
+    ends = (0, lattice.shape[0] - 1)
+    poles = tuple(row for row, tied in zip(ends, lattice.poles, strict=True) if tied)
+    return Frame(lattice.periodic, poles, bands)
+
+
+def constrain(prior: Precision, u: Array, frame: Frame) -> Array:
+    """Project onto the fields that the problem allows."""
+    return frame.tie(jnp.where(prior.free, u, 0.0))
+
+
+class Operator(NamedTuple):
+    """Q + O for one (ny, nx) field."""
+
+    prior: Precision
+    data: Stencil
+
+    @classmethod
+    def of(cls, prior: Precision, data: Array, frame: Frame) -> "Operator":
+        return cls(prior, Stencil.of(data, DATA_OFFSETS[: data.shape[-3]], frame))
+
+    def apply(self, u: Array, frame: Frame) -> Array:
+        """The product with a constrained field. A frame without poles leaves their rows untied."""
+        prior = self.prior
+
+        def stiffness(v: Array) -> Array:
+            # Differences first: the weights of polar rows would swamp a sum of products.
+            at = frame.neighbours(v, 1)
+            return prior.excess * v + summed(w * (v - at(d)) for d, w in prior.edges.items())
+
+        v = prior.powers[-1] * u
+        for power in range(len(prior.powers) - 2, 0, -1):
+            v = constrain(prior, stiffness(v) * (1 / prior.mass), frame) + prior.powers[power] * u
+        return constrain(prior, stiffness(v) + prior.powers[0] * prior.mass * u + self.data.apply(u, frame), frame)
+
+    def assemble(self, frame: Frame) -> Stencil:
+        """The same matrix with untied poles, and a unit diagonal on the nodes that are not free."""
+        prior = self.prior
+        diagonal = self.data.entry((0, 0))
+        rows = diagonal.shape[0]
+
+        def by_row(a: Array) -> Array:
+            return jnp.broadcast_to(a, (rows, a.shape[-1]))
+
+        stiffness = {d: -w for d, w in prior.edges.items()}
+        stiffness[0, 0] = prior.excess + summed(iter(prior.edges.values()))
+        term = stiffness
+        entries = {d: prior.powers[1] * k for d, k in term.items()}
+        entries[0, 0] += prior.powers[0] * prior.mass
+        for power in range(2, len(prior.powers)):
+            product: dict[Offset, Array] = {}
+            for far, value in term.items():
+                at = frame.neighbours(by_row(jnp.where(prior.free, value / prior.mass, 0.0)), 1)
+                for near, k in stiffness.items():
+                    d = (near[0] + far[0], near[1] + far[1])
+                    product[d] = product.get(d, 0.0) + k * at(near)
+            term = product
+            entries = {d: entries.get(d, 0.0) + prior.powers[power] * value for d, value in term.items()}
+        for d in self.data.stored:
+            entries[d] = entries[d] + self.data.entry(d)
+
+        stored = tuple(sorted(d for d in entries if d >= (0, 0)))
+        free = frame.neighbours(by_row(prior.free), len(prior.powers) - 1)
+        planes = [jnp.where(prior.free & free(d), entries[d], float(d == (0, 0))) for d in stored]
+        # Rounding in the polar rows of very fine grids would otherwise make the matrix indefinite.
+        planes[0] *= 1 + 2e-15
+        return Stencil.of(jnp.stack([jnp.broadcast_to(p, diagonal.shape) for p in planes]), stored, frame)

@@ -1,0 +1,129 @@
+"""The multigrid levels that a lattice needs, worked out in NumPy from its geometry alone."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xdamp.engines.problem import Array, Lattice
+
+#: A level this small is solved directly.
+COARSEST = 1100
+#: Cells coupled this much more strongly one way than the other are smoothed along lines.
+_NARROW = 2.0
+#: An axis this short is left as it is.
+_SHORT = 10
+
+
+class Strips(NamedTuple):
+    """How many rows, and columns, at each end of the lattice are smoothed as lines."""
+
+    rows: tuple[int, int]
+    columns: tuple[int, int]
+
+
+class Halving(NamedTuple):
+    """Quadratic B-spline refinement along one axis. Every array leads with the coarse index J."""
+
+    own: Array  #: (m, 2): the weight of J in fine cells 2J and 2J + 1.
+    other: Array  #: (m, 2): the weight in them of J - 1 and of J + 1.
+    gather: Array  #: (m, 4): the weight of J in fine cells 2J - 1 to 2J + 2.
+    #: (m, 5, 4, 5): what the entry from the a-th of those cells to offset d adds to the coarse entry
+    #: at offset D, as [J, D, a, d].
+    galerkin: Array
+
+
+class Step(NamedTuple):
+    """One level above the coarsest."""
+
+    strips: Strips
+    split: bool  #: Its rows are shared among devices.
+    prefers_rows: Array
+    y: Halving | None
+    x: Halving | None
+
+
+def _halve(edges: np.ndarray, periodic: bool, zeros: tuple[float | None, ...], rows: int) -> Halving:
+    """``zeros`` are the positions at which the field is pinned; ``rows`` includes idle padding."""
+    n = len(edges) - 1
+    m = (n + 1) // 2
+    coarse = np.append(edges[:-1:2], edges[-1])
+    width, wide = np.diff(edges), np.diff(coarse)
+    fine = np.arange(n)
+    parent = fine // 2
+    neighbour = parent + np.where(fine % 2, 1, -1)
+    # Knot insertion at the true edges reproduces straight lines on odd and stretched axes too.
+    other = (wide[parent] - width) / (wide[parent] + wide[neighbour % m])
+    own = 1 - other
+    if not periodic:
+        for end, zero in zip((0, -1), zeros, strict=True):
+            other[end], own[end] = 0, 1
+            centre = (edges[end] + edges[1 if end == 0 else -2]) / 2
+            wide_centre = (coarse[end] + coarse[1 if end == 0 else -2]) / 2
+            if zero is not None and not np.isclose(wide_centre, centre, rtol=0, atol=1e-9 * width[end]):
+                own[end] = np.clip((centre - zero) / (wide_centre - zero), 0, 1)
+
+    def weight(cell: np.ndarray, of: np.ndarray) -> np.ndarray:
+        turns, cell = np.divmod(cell, n)
+        of = of - turns * m
+        value = own[cell] * (of == parent[cell]) + other[cell] * (of == neighbour[cell])
+        return value if periodic else value * (turns == 0)
+
+    j, big, a, small = np.ogrid[:m, -2:3, -1:3, -2:3]
+    gather = weight(2 * j + a, j)
+    galerkin = gather * weight(2 * j + a + small, j + big)
+    pairs = [np.pad(w, (0, 2 * m - n)).reshape(m, 2) for w in (own, other)]
+    idle = (rows + 1) // 2 - m
+    return Halving(*(np.pad(t, [(0, idle)] + [(0, 0)] * (t.ndim - 1)) for t in (*pairs, gather[:, 0, :, 0], galerkin)))
+
+
+def _ends(needed: np.ndarray) -> tuple[int, int]:
+    """Two end strips that cover ``needed``, rounded up so that similar grids share compiled code."""
+    n = len(needed)
+    at = np.flatnonzero(needed)
+    head, tail = at[at < n // 2].max(initial=-1) + 1, n - at[at >= n // 2].min(initial=n)
+    head, tail = (int(-(-count // 4) * 4) for count in (head, tail))
+    return (n, 0) if head + tail > 0.8 * n else (head, tail)
+
+
+def padded_rows(lattice: Lattice, bands: int) -> tuple[int, int]:
+    """A row count that ``bands`` devices can share and halve, and how many times they halve it."""
+    ny = lattice.shape[0]
+    if not bands:
+        return ny, 0
+    halvings = max(1, int(np.log2(max(ny / bands / 8, 1))))
+    unit = bands * 2**halvings
+    return max(-(-ny // unit), 4) * unit, halvings
+
+
+@lru_cache(maxsize=8)
+def plan(lattice: Lattice, bands: int = 0) -> tuple[Step, ...]:
+    """The levels from finest to coarsest, without the one that is solved directly."""
+    y_edges, x_edges = lattice.y_edges, lattice.x_edges
+    rows, halvings = padded_rows(lattice, bands)
+    aspect = np.broadcast_to(lattice.aspect, (lattice.shape[0], lattice.aspect.shape[-1]))
+
+    def pinned(edges: np.ndarray, poles: tuple[bool, bool]) -> tuple[float | None, ...]:
+        centres = (edges[:2].mean(), edges[-2:].mean())
+        return tuple(c if lattice.pinned and not pole else None for c, pole in zip(centres, poles, strict=True))
+
+    y_zeros, x_zeros = pinned(y_edges, lattice.poles), pinned(x_edges, (False, False))
+    steps: list[Step] = []
+    while rows * (nx := len(x_edges) - 1) > COARSEST or (bands and not steps):
+        split = len(steps) < halvings
+        strips = Strips(
+            _ends((aspect > _NARROW).any(1)) if nx > 5 else (0, 0),
+            _ends(np.broadcast_to((aspect < 1 / _NARROW).any(0), nx)),
+        )
+        if sum(strips.rows) and (split or rows > len(aspect)):
+            strips = strips._replace(rows=(rows // bands if split else rows, 0))
+        prefers_rows = np.pad(aspect >= 1, [(0, rows - len(aspect)), (0, 0)])
+        y = _halve(y_edges, False, y_zeros, rows) if split or rows > _SHORT else None
+        x = _halve(x_edges, lattice.periodic, x_zeros, nx) if nx > _SHORT else None
+        steps.append(Step(strips, split, prefers_rows, y, x))
+        if y is not None:
+            y_edges, rows = np.append(y_edges[:-1:2], y_edges[-1]), (rows + 1) // 2
+            aspect = 4 * aspect[::2]
+        if x is not None:
+            x_edges, aspect = np.append(x_edges[:-1:2], x_edges[-1]), aspect[:, ::2] / 4
+    return tuple(steps)

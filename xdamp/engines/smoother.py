@@ -1,0 +1,88 @@
+"""The smoother: messages passed exactly along lines where cells are narrow, and broadcast elsewhere.
+
+Across lines, and between cells that are on none, each node sends its current mean. That is the
+re-weighted message in the limit of large c, which needs no storage on the edges.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from xdamp.engines.lines import Lines, prepare_lines, solve_lines
+from xdamp.engines.plan import Strips
+from xdamp.engines.problem import Array
+from xdamp.engines.stencil import Frame, Stencil, summed
+
+#: Lines three apart are not coupled, so no error can be overshot by more than this factor.
+_LINE_BOUND = 3.0
+
+
+class Smoother(NamedTuple):
+    """An approximate inverse, scaled so that it never overshoots."""
+
+    point: Array  #: Zero on lines.
+    rows: tuple[Lines, Array] | None  #: With the cells of the strips that belong to them.
+    columns: tuple[Lines, Array] | None
+
+
+def _take(u: Array, ends: tuple[int, int], axis: int) -> Array:
+    """The strips at both ends of ``axis``, as (position, line)."""
+    n = u.shape[axis]
+    parts = [lax.slice_in_dim(u, 0, ends[0], axis=axis), lax.slice_in_dim(u, n - ends[1], n, axis=axis)]
+    return jnp.concatenate([part.T if axis == 0 else part for part in parts], 1)
+
+
+def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
+    strips = strips.T if axis == 0 else strips
+    for first, count, start in ((0, ends[0], 0), (ends[0], ends[1], u.shape[axis] - ends[1])):
+        if count:
+            old = lax.slice_in_dim(u, start, start + count, axis=axis)
+            new = old + lax.slice_in_dim(strips, first, first + count, axis=axis)
+            u = lax.dynamic_update_slice_in_dim(u, new, start, axis)
+    return u
+
+
+def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame: Frame) -> Smoother:
+    """``prefers_rows`` decides the cells that lie in a strip of rows and in one of columns."""
+    diagonal = matrix.entry((0, 0))
+    alive = diagonal > 0
+    ny, nx = diagonal.shape
+    j, i = jnp.arange(ny)[:, None], jnp.arange(nx)
+    in_rows = (j < strips.rows[0]) | (j >= ny - strips.rows[1])
+    in_columns = (i < strips.columns[0]) | (i >= nx - strips.columns[1])
+    on_row = alive & in_rows & (prefers_rows | ~in_columns)
+    on_column = alive & in_columns & ~on_row
+
+    # Gershgorin's bound for the matrix scaled to a unit diagonal, node by node.
+    wide = matrix.entry((0, 0), grow=2)
+    scale = lax.optimization_barrier(jnp.where(wide > 0, lax.rsqrt(wide), 0.0))
+    reach = summed(
+        jnp.abs(matrix.entry((dy, dx))) * scale[2 + dy : 2 + dy + ny, 2 + dx : 2 + dx + nx]
+        for dy, dx in matrix.offsets
+    )
+    point = jnp.where(alive & ~on_row & ~on_column, scale[2:-2, 2:-2] / reach, 0.0)
+
+    def lines(member: Array, ends: tuple[int, int], axis: int) -> tuple[Lines, Array] | None:
+        if not sum(ends):
+            return None
+        member = _take(member, ends, axis)
+        own, near, far = (
+            _LINE_BOUND * _take(matrix.entry((k * axis, k * (1 - axis))), ends, axis) for k in range(3)
+        )
+        near = jnp.where(member & jnp.roll(member, -1, 0), near, 0.0)
+        far = jnp.where(member & jnp.roll(member, -2, 0), far, 0.0)
+        return prepare_lines(jnp.where(member, own, 1.0), near, far, frame.periodic and axis == 0), member
+
+    return Smoother(point, lines(on_row, strips.rows, 0), lines(on_column, strips.columns, 1))
+
+
+def smooth(smoother: Smoother, u: Array, residual: Array, weight: Array, strips: Strips) -> Array:
+    """Move ``u`` by ``weight`` times the correction that the messages ask for."""
+    u = u + weight * smoother.point * residual
+    for axis, (prepared, ends) in enumerate(zip(smoother[1:], strips, strict=True)):
+        if prepared is not None:
+            lines, member = prepared
+            shift = jnp.where(member, weight * _take(residual, ends, axis), 0.0)
+            u = _add(u, solve_lines(lines, shift), ends, axis)
+    return u

@@ -1,0 +1,106 @@
+"""Dense stencils on a lattice, or on one latitude band of it, and the halos that they read."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from operator import add
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from xdamp.engines.problem import Array, Offset
+
+#: The name of the device axis over which rows are split.
+BANDS = "bands"
+#: Coarsening reads two cells past a band, and a mirrored entry lies two further.
+PAD = 4
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where a field's neighbours are: across the seam, or in the next band."""
+
+    periodic: bool
+    poles: tuple[int, ...] = ()  #: Rows that are one place.
+    bands: int = 0  #: How many devices share the rows under ``shard_map``; 0 outside it.
+
+    def halo(self, u: Array, width: int) -> Array:
+        """Surround the last two axes with their neighbours, or zeros. A lone column stays one."""
+        lead = [(0, 0)] * (u.ndim - 2)
+        rows = (width, width)
+        if self.bands:
+            up = [(k, k + 1) for k in range(self.bands - 1)]
+            below = lax.ppermute(u[..., -width:, :], BANDS, up)
+            above = lax.ppermute(u[..., :width, :], BANDS, [pair[::-1] for pair in up])
+            u, rows = jnp.concatenate([below, u, above], -2), (0, 0)
+        if u.shape[-1] == 1:
+            return jnp.pad(u, [*lead, rows, (0, 0)])
+        if self.periodic and u.shape[-1] < width:
+            return jnp.pad(jnp.pad(u, [*lead, rows, (0, 0)]), [*lead, (0, 0), (width, width)], mode="wrap")
+        padded = jnp.pad(u, [*lead, rows, (width, width)])
+        if self.periodic:
+            # Writing the seam in place is four times quicker on a CPU than concatenating it.
+            corner = (0,) * len(lead) + (rows[0],)
+            padded = lax.dynamic_update_slice(padded, u[..., -width:], (*corner, 0))
+            padded = lax.dynamic_update_slice(padded, u[..., :width], (*corner, u.shape[-1] + width))
+        return padded
+
+    def neighbours(self, u: Array, width: int) -> Callable[[Offset], Array]:
+        """A function from an offset to the field's values at that offset."""
+        return partial(window, self.halo(u, width), width)
+
+    def tie(self, u: Array) -> Array:
+        """Replace each pole row of a (ny, nx) field by its mean."""
+        for pole in self.poles:
+            at = pole - lax.axis_index(BANDS) * u.shape[0] if self.bands else pole
+            row = lax.dynamic_slice_in_dim(u, at, 1, allow_negative_indices=False)
+            row = jnp.where((at >= 0) & (at < u.shape[0]), row.mean(), row)
+            u = lax.dynamic_update_slice_in_dim(u, row, at, 0, allow_negative_indices=False)
+        return u
+
+    def total(self, partial_sum: Array) -> Array:
+        return lax.psum(partial_sum, BANDS) if self.bands else partial_sum
+
+
+def window(padded: Array, width: int, offset: Offset) -> Array:
+    """The view of a padded array that is ``offset`` from its interior."""
+    rows = slice(width + offset[0], padded.shape[-2] - width + offset[0])
+    if padded.shape[-1] == 1:
+        return padded[..., rows, :]
+    return padded[..., rows, width + offset[1] : padded.shape[-1] - width + offset[1]]
+
+
+def summed(terms: Iterator[Array]) -> Array:
+    return reduce(add, terms)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stencil:
+    """A symmetric matrix, stored as the planes on and above its diagonal with a halo of ``PAD``."""
+
+    planes: Array  #: (len(stored), ny + 2 PAD, nx + 2 PAD)
+    stored: tuple[Offset, ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, planes: Array, stored: tuple[Offset, ...], frame: Frame) -> "Stencil":
+        return cls(frame.halo(planes, PAD), stored)
+
+    @property
+    def offsets(self) -> list[Offset]:
+        upper = [offset for offset in self.stored if offset >= (0, 0)]
+        return sorted({*upper, *((-dy, -dx) for dy, dx in upper)})
+
+    def entry(self, offset: Offset, grow: int = 0) -> Array:
+        """The coupling of each node with the one at ``offset``, reaching ``grow`` cells into the halo."""
+        if offset >= (0, 0):
+            return window(self.planes[self.stored.index(offset)], PAD - grow, (0, 0))
+        return window(self.planes[self.stored.index((-offset[0], -offset[1]))], PAD - grow, offset)
+
+    def apply(self, u: Array, frame: Frame) -> Array:
+        reach = max(abs(step) for offset in self.stored for step in offset)
+        if reach == 0:
+            return self.entry((0, 0)) * u
+        at = frame.neighbours(u, reach)
+        return summed(self.entry(offset) * at(offset) for offset in self.offsets)
