@@ -1,0 +1,183 @@
+"""The engines as users choose them. Each loads its numerical code on first use."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+from xdamp.engines.problem import Problem, Solver
+from xdamp.errors import InputError
+
+
+class Engine(ABC):
+    """What the analysis needs of an engine's settings."""
+
+    _name: ClassVar[str]
+    _batches: ClassVar[bool] = False  #: It solves independent problems faster together.
+
+    @abstractmethod
+    def _prepare(self, problem: Problem) -> Solver: ...
+
+    def _require(self, name: str, holds: bool, rule: str) -> None:
+        if not holds:
+            raise InputError(f"The {self._name} setting {name}={getattr(self, name)!r} must be {rule}.")
+
+    def _require_count(self, name: str) -> None:
+        value = getattr(self, name)
+        self._require(name, isinstance(value, Integral) and value >= 1, "a whole number, 1 or more")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Iterative(Engine):
+    tolerance: float = 5e-4
+    max_iterations: int = 300
+    devices: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        self._require("tolerance", isinstance(self.tolerance, Real) and 0 <= self.tolerance < 1, "in [0, 1)")
+        self._require_count("max_iterations")
+        if self.devices is not None:
+            listed = isinstance(self.devices, Sequence) or hasattr(self.devices, "flat")
+            devices = tuple(getattr(self.devices, "flat", self.devices)) if listed else ()
+            valid = 0 < len(devices) == len({*devices}) and all(hasattr(d, "platform") for d in devices)
+            self._require("devices", valid, "a list of distinct JAX devices, such as jax.devices()")
+            object.__setattr__(self, "devices", devices)
+
+    def _prepare(self, problem: Problem) -> Solver:
+        from xdamp.engines.iterative import prepare
+
+        return prepare(problem, self.tolerance, self.max_iterations, self.devices)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MessagePassing(_Iterative):
+    """The default engine: message passing in a multigrid cycle, under conjugate gradients.
+
+    Parameters
+    ----------
+    tolerance
+        Stop when the estimated RMS distance from the exact mean is this share of the RMS increment.
+    max_iterations
+        Reaching it gives a ``ConvergenceWarning``.
+    devices
+        JAX devices, such as ``jax.devices()``, over which to split the field in latitude bands.
+    """
+
+    _name = "message-passing"
+    _batches = True
+
+    @staticmethod
+    def published(
+        *,
+        c: float = 10,
+        damping: float = 0.6,
+        max_iterations: int = 10_000,
+        tolerance: float = 1e-3,
+        coarsest: int | None = 32,
+        devices: Sequence[Any] | None = None,
+        exchange_every: int = 1,
+    ) -> "MessagePassing":
+        """The paper's re-weighted message passing, which stops short of the exact mean.
+
+        Parameters
+        ----------
+        c
+            The re-weighting. It may be negative.
+        damping
+            The share of each new message that is taken.
+        max_iterations
+            The most sweeps on each level.
+        tolerance
+            The early stopping threshold on the change in the messages.
+        coarsest
+            The side of the first of the coarse-to-fine levels. ``None`` uses the finest alone.
+        devices
+            JAX devices over which to split the field in latitude bands.
+        exchange_every
+            The sweeps between exchanges of border rows among the devices.
+        """
+        return PublishedMessagePassing(
+            c=c,
+            damping=damping,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
+            coarsest=coarsest,
+            devices=devices,
+            exchange_every=exchange_every,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublishedMessagePassing(MessagePassing):
+    c: float
+    damping: float
+    coarsest: int | None
+    exchange_every: int
+
+    _name = "message-passing (published)"
+    _batches = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require("c", isinstance(self.c, Real) and 0 < abs(self.c) < float("inf"), "a number other than 0")
+        self._require("damping", isinstance(self.damping, Real) and 0 < self.damping <= 1, "in (0, 1]")
+        self._require_count("exchange_every")
+        if self.coarsest is not None:
+            self._require_count("coarsest")
+
+    def _prepare(self, problem: Problem) -> Solver:
+        from xdamp.engines.published.reweighted import prepare
+
+        return prepare(problem, self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ThreeDVar(_Iterative):
+    """Incremental 3D-Var: the cost is minimised by conjugate gradients, preconditioned by multigrid.
+
+    The settings are those of ``MessagePassing``.
+    """
+
+    _name = "3dvar"
+    _batches = True
+
+    @staticmethod
+    def published(*, max_iterations: int = 500, tolerance: float = 1e-3) -> "ThreeDVar":
+        """The paper's 3D-Var: L-BFGS with a zoom line search. ``tolerance`` is on the gradient's norm."""
+        return PublishedThreeDVar(max_iterations=max_iterations, tolerance=tolerance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublishedThreeDVar(ThreeDVar):
+    _name = "3dvar (published)"
+    _batches = False
+
+    def _prepare(self, problem: Problem) -> Solver:
+        from xdamp.engines.published.lbfgs import prepare
+
+        return prepare(problem, self)
+
+
+@dataclass(frozen=True)
+class Exact(Engine):
+    """A sparse direct solve, with CHOLMOD where it is installed. It is the reference for the others."""
+
+    _name = "exact"
+
+    def _prepare(self, problem: Problem) -> Solver:
+        from xdamp.engines.exact import prepare
+
+        return prepare(problem)
+
+
+def as_engine(method: str | Engine) -> Engine:
+    if isinstance(method, Engine):
+        return method
+    defaults: dict[str, Engine] = {kind._name: kind() for kind in (MessagePassing, ThreeDVar, Exact)}
+    if not isinstance(method, str) or method.lower() not in defaults:
+        raise InputError(
+            f"method={method!r} must be one of {', '.join(map(repr, defaults))}, "
+            "or settings such as xdamp.MessagePassing(tolerance=1e-5)."
+        )
+    return defaults[method.lower()]
