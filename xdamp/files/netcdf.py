@@ -1,0 +1,107 @@
+"""Open NetCDF files and Zarr stores."""
+
+import math
+import os
+from pathlib import Path
+from typing import BinaryIO
+
+import xarray as xr
+
+from xdamp.errors import warn
+
+# Bytes per value, by the classic format's type code.
+_WIDTH = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+
+
+def open_netcdf(path: Path) -> xr.Dataset:
+    """The decoded dataset, with its values still on disk."""
+    from netCDF4 import default_fillvals
+
+    with path.open("rb") as file:
+        if file.read(3) == b"CDF" and (needed := _ClassicHeader(file).end_of_data()) > path.stat().st_size:
+            raise EOFError(f"it has {path.stat().st_size} of the {needed} bytes that its header declares")
+    raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False)
+    # Cells that were never written hold the library's own fill value, which no attribute declares.
+    for field in raw.data_vars.values():
+        if (
+            field.dtype.kind == "f"
+            and field.ndim > 1
+            and not {"_FillValue", "missing_value"} & set(field.attrs)
+        ):
+            field.attrs["_FillValue"] = field.dtype.type(default_fillvals["f8"])
+    return _decode(raw)
+
+
+def open_zarr(path: Path) -> xr.Dataset:
+    """The decoded dataset, with its values still on disk."""
+    return _decode(xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False))
+
+
+def _decode(raw: xr.Dataset) -> xr.Dataset:
+    try:
+        return xr.decode_cf(raw)
+    except (ValueError, OverflowError):
+        dataset = xr.decode_cf(raw, decode_times=False)
+    units = {v.attrs["units"] for v in raw.variables.values() if " since " in str(v.attrs.get("units"))}
+    warn(
+        f"Times in {sorted(units)} cannot be read as dates, so they stay numbers and match no report's time."
+    )
+    return dataset
+
+
+class _ClassicHeader:
+    """Finds where a NetCDF-3 file should end. The library reads zeros past the end of a truncated one."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
+        version = self._number(1)
+        self.count_width = 8 if version == 5 else 4
+        self.offset_width = 4 if version == 1 else 8
+
+    def end_of_data(self) -> int:
+        records = self._count()
+        if records == 256**self.count_width - 1:  # written as a stream, so the count is not stated
+            records = 0
+        lengths = []
+        for _ in self._items():
+            self._skip(self._count())
+            lengths.append(self._count())
+        self._skip_attributes()
+        ends, per_record = [0], []
+        for _ in self._items():
+            self._skip(self._count())
+            shape = [lengths[self._count()] for _ in range(self._count())]
+            self._skip_attributes()
+            size = _WIDTH[self._number(4)] * math.prod(length for length in shape if length)
+            self._count()
+            end = self._number(self.offset_width) + size
+            if shape[:1] == [0]:
+                per_record.append((end, size))
+            else:
+                ends.append(end)
+        if records and per_record:
+            padded = sum(size + -size % 4 for _, size in per_record)
+            stride = padded if len(per_record) > 1 else per_record[0][1]
+            ends.append(max(per_record)[0] + (records - 1) * stride)
+        return max(ends)
+
+    def _number(self, width: int) -> int:
+        data = self.file.read(width)
+        if len(data) < width:
+            raise EOFError("it ends inside its header")
+        return int.from_bytes(data, "big")
+
+    def _count(self) -> int:
+        return self._number(self.count_width)
+
+    def _items(self) -> range:
+        self._number(4)
+        return range(self._count())
+
+    def _skip(self, size: int) -> None:
+        self.file.seek(size + -size % 4, os.SEEK_CUR)
+
+    def _skip_attributes(self) -> None:
+        for _ in self._items():
+            self._skip(self._count())
+            self._skip(_WIDTH[self._number(4)] * self._count())
