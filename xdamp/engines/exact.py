@@ -1,0 +1,162 @@
+"""The exact engine: a sparse factorisation, refined against the matrix in its factored form."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from importlib.util import find_spec
+from math import log2, prod
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from xdamp.engines.problem import Problem, Solution, Solver, Tick
+from xdamp.engines.sparse import System
+from xdamp.errors import ConvergenceError
+
+Inverse = Callable[[np.ndarray], np.ndarray]
+
+#: Refinement aims for the first relative correction, and accepts the second if rounding stops it.
+_GOAL, _ACCEPTED = 1e-10, 1e-6
+_MOST_STEPS = 30
+#: Right-hand sides are refined together, up to this many numbers at a time.
+_BLOCK = 2**23
+
+
+def memory(shape: tuple[int, ...], degree: int) -> int:
+    """Roughly the peak bytes for a lattice of (ny, nx), or of (nt, ny, nx) with the times coupled."""
+    times, nodes = prod(shape[:-2]), prod(shape[-2:])
+    fill = 7.75 * max(log2(min(shape[-2:]) / degree) - 2, 1) * (degree * times) ** 2
+    return int(nodes * (12 * fill + 300 * degree**2 * times))
+
+
+def _superlu(matrix: sp.csc_array, threshold: float) -> Inverse | None:
+    try:
+        return splu(matrix, "NATURAL", threshold, options={"SymmetricMode": True}).solve
+    except RuntimeError:
+        return None
+
+
+def _cholmod(matrix: sp.csc_array) -> Inverse | None:
+    from sksparse.cholmod import CholmodNotPositiveDefiniteError, cholesky
+
+    matrix = sp.csc_matrix(matrix)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
+    try:
+        return cholesky(matrix, mode="supernodal", ordering_method="natural", use_long=True)
+    except CholmodNotPositiveDefiniteError:
+        return None
+
+
+def _assembled(system: System, cholmod: bool) -> Inverse | None:
+    """The inverse of the multiplied-out matrix, unless rounding has spoilt it."""
+    order = system.ordering(system.degree)
+    matrix = system.assemble()[order][:, order].tocsc()
+    solve = _cholmod(matrix) if cholmod else _superlu(matrix, 0.0)
+    if solve is None:
+        return None
+    back = np.argsort(order)
+
+    def inverse(r: np.ndarray) -> np.ndarray:
+        return solve(r[order])[back]
+
+    # Rounding harms the smoothest fields most, and refinement could not see an error that it hides.
+    level = np.ones((len(order), 1))
+    return inverse if np.abs(inverse(system.apply(level)) - 1).max() < 0.3 else None
+
+
+def _chained(system: System) -> Inverse | None:
+    """The inverse through ``System.chain``, which costs more but keeps its digits."""
+    count, degree = system.size * system.times, system.degree
+    order = (system.ordering(1)[:, None] + count * np.arange(degree)).ravel()
+    growth = np.median(system.stiffness.diagonal() / system.mass)
+    matrix = system.chain() @ sp.diags_array(np.repeat(growth ** np.arange(degree), count))
+    rows = 1 / abs(matrix).max(axis=1).toarray().reshape(-1, 1)
+    solve = _superlu((sp.diags_array(rows[:, 0]) @ matrix).tocsr()[order][:, order].tocsc(), 1e-6)
+    if solve is None:
+        return None
+    back = np.argsort(order)[:count]
+
+    def inverse(r: np.ndarray) -> np.ndarray:
+        padded = np.concatenate([np.zeros(((degree - 1) * count, r.shape[1])), r])
+        return solve((rows * padded)[order])[back]
+
+    return inverse
+
+
+def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.divide(a, b, out=np.where(a == 0, 0.0, np.inf), where=b != 0)
+
+
+def _refine(system: System, inverse: Inverse, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The solutions, their counts of corrections and the last one's largest entry over the solution's."""
+    u = inverse(rhs)
+    steps, last = np.zeros(rhs.shape[1], int), np.full(rhs.shape[1], np.inf)
+    active = np.arange(rhs.shape[1])
+    for _ in range(_MOST_STEPS):
+        correction = inverse(rhs[:, active] - system.apply(u[:, active]))
+        u[:, active] += correction
+        size = _ratio(np.abs(correction).max(0), np.abs(u[:, active]).max(0))
+        going = (size > _GOAL) & (size < 0.7 * last[active])
+        steps[active] += 1
+        last[active] = size
+        active = active[going]
+        if not active.size:
+            break
+    return u, steps, last
+
+
+class _Factorised:
+    def __init__(self, problem: Problem, cholmod: bool) -> None:
+        self.system = System(problem)
+        self.inverse = _assembled(self.system, cholmod) if self.system.size else None
+        self.is_chained = False
+
+    def _solve(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if not rhs.any():
+            return np.zeros_like(rhs), np.zeros(rhs.shape[1], int), np.zeros(rhs.shape[1])
+        if not np.isfinite(rhs).all():
+            raise ConvergenceError("The exact engine was given innovations that are not finite.")
+        while True:
+            if self.inverse is not None:
+                found = _refine(self.system, self.inverse, rhs)
+                if (found[2] <= _ACCEPTED).all():
+                    return found
+            if self.is_chained:
+                raise ConvergenceError(
+                    "The exact engine cannot solve this problem in double precision. "
+                    "Use a smaller nu, a shorter lengthscale, a larger obs_error or a coarser grid."
+                )
+            self.inverse = None  # Frees the first factor before the second is made.
+            self.inverse, self.is_chained = _chained(self.system), True
+
+    def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
+        columns = self.system.to_unknowns(rhs)
+        blocks = max(min(columns.size // _BLOCK, len(rhs)), 1)
+        parts = []
+        for block in np.array_split(columns, blocks, axis=1):
+            parts.append(self._solve(np.ascontiguousarray(block)))
+            if tick is not None:
+                tick(int(parts[-1][1].max(initial=0)))
+        u, steps, last = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
+        return Solution(self.system.to_fields(u), steps, last, np.ones(len(rhs), bool))
+
+
+def prepare(problem: Problem, cholmod: bool | None = None) -> Solver:
+    """Factorise the problem. ``cholmod`` insists on CHOLMOD, or forbids it; by default it is used if found.
+
+    A solution's ``iterations`` are its steps of refinement, and ``residual`` is the last step's
+    relative size.
+    """
+    with_cholmod = find_spec("sksparse") is not None if cholmod is None else cholmod
+    if problem.coupling is not None or np.ndim(problem.data) == 3:
+        return _Factorised(problem, with_cholmod)
+
+    def each(rhs: np.ndarray, tick: Tick | None = None) -> Solution:
+        # One factor at a time, since each may fill much of the memory.
+        parts = [
+            _Factorised(replace(problem, data=data), with_cholmod)(b[None], tick)
+            for data, b in zip(problem.data, rhs, strict=True)
+        ]
+        return Solution(*map(np.concatenate, zip(*parts, strict=True)))
+
+    return each
