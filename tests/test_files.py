@@ -208,6 +208,40 @@ def test_packing_is_forgotten(field, tmp_path):
     np.testing.assert_allclose(open_field(tmp_path / "warm.nc"), field + 100, atol=1e-3)
 
 
+def test_a_packed_valid_range_does_not_mask_the_saved_field(field, tmp_path):
+    packing = {"dtype": "int16", "scale_factor": 0.1, "add_offset": 280, "_FillValue": -32767}
+    field.assign_attrs(valid_range=np.int16([-99, 99])).to_netcdf(
+        tmp_path / "a.nc", encoding={"t2m": packing}
+    )
+    open_field(tmp_path / "a.nc").to_netcdf(tmp_path / "b.nc")
+    with netCDF4.Dataset(tmp_path / "b.nc") as file:
+        assert file["t2m"][:].count() == field.size
+
+
+def test_cell_bounds_set_the_areas(field, tmp_path):
+    edges = np.array([39, 41, 43, 47, 48, 55.0])
+    dataset = field.to_dataset().assign(lat_bnds=(("lat", "nv"), np.c_[edges[:-1], edges[1:]]))
+    dataset.lat.attrs["bounds"] = "lat_bnds"
+    dataset.to_netcdf(tmp_path / "a.nc")
+    opened = open_field(tmp_path / "a.nc")
+    area, bands = find_grid(opened).cell_area()[:, 0], np.diff(np.sin(np.radians(edges)))
+    np.testing.assert_allclose(area / area.sum(), bands / bands.sum())
+    opened.to_zarr(tmp_path / "b.zarr", consolidated=False)
+
+
+def test_fields_in_groups_are_found(field, tmp_path):
+    field.to_netcdf(tmp_path / "a.nc", group="day/Grid")
+    (field + 1).rename("sp").to_netcdf(tmp_path / "a.nc", group="night", mode="a")
+    xr.testing.assert_identical(open_field(tmp_path / "a.nc", "t2m"), field)
+    np.testing.assert_array_equal(open_field(tmp_path / "a.nc", "night/sp"), field + 1)
+
+
+def test_one_faulty_grid_does_not_bar_the_rest(field, tmp_path):
+    faulty = field.rename(lat="latitude").assign_coords(latitude=np.arange(5) * 1e5)
+    xr.Dataset({"t2m": field, "faulty": faulty}).to_netcdf(tmp_path / "a.nc")
+    xr.testing.assert_identical(open_field(tmp_path / "a.nc", "t2m"), field)
+
+
 def test_cells_never_written_are_nan(field, tmp_path):
     field.to_netcdf(tmp_path / "a.nc")
     with netCDF4.Dataset(tmp_path / "a.nc", "a") as file:

@@ -13,14 +13,14 @@ from xdamp.errors import warn
 _WIDTH = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
-def open_netcdf(path: Path) -> xr.Dataset:
+def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
     """The decoded dataset, with its values still on disk."""
     from netCDF4 import default_fillvals
 
     with path.open("rb") as file:
         if file.read(3) == b"CDF" and (needed := _ClassicHeader(file).end_of_data()) > path.stat().st_size:
             raise EOFError(f"it has {path.stat().st_size} of the {needed} bytes that its header declares")
-    raw = xr.open_dataset(path, engine="netcdf4", decode_cf=False)
+    raw = xr.open_dataset(path, engine="netcdf4", group=group, decode_cf=False)
     # Cells that were never written hold the library's own fill value, which no attribute declares.
     for field in raw.data_vars.values():
         if (
@@ -30,6 +30,14 @@ def open_netcdf(path: Path) -> xr.Dataset:
         ):
             field.attrs["_FillValue"] = field.dtype.type(default_fillvals["f8"])
     return _decode(raw)
+
+
+def netcdf_groups(path: Path) -> list[str]:
+    """The names of the groups below the root."""
+    groups = xr.open_groups(path, engine="netcdf4", decode_cf=False)
+    for dataset in groups.values():
+        dataset.close()
+    return [name.lstrip("/") for name in groups if name != "/"]
 
 
 def open_zarr(path: Path) -> xr.Dataset:

@@ -19,13 +19,14 @@ import xarray as xr
 from xdamp.errors import InputError
 from xdamp.files.expver import tidy
 from xdamp.files.grib import list_grib
-from xdamp.files.netcdf import open_netcdf, open_zarr
+from xdamp.files.netcdf import netcdf_groups, open_netcdf, open_zarr
 from xdamp.files.writing import PathLike, is_zarr
 
 Catalogue = dict[str, Callable[[], xr.DataArray]]
 
 _SIGNATURES = {b"CDF": "NetCDF", b"\x89HDF": "NetCDF", b"PK": "zip", b"\x1f\x8b": "gzip"}
 _ARCHIVES = ("zip", "gzip", "bzip2")
+_RANGES = ("valid_range", "valid_min", "valid_max")
 
 
 def open_field(path: PathLike, variable: str | None = None, *, chunks: Any = None) -> xr.DataArray:
@@ -37,7 +38,7 @@ def open_field(path: PathLike, variable: str | None = None, *, chunks: Any = Non
         NetCDF, GRIB or Zarr, or a zip, gzip or bzip2 archive of them. The content decides, not the suffix.
     variable
         Needed when the file holds several fields; the error lists them. A GRIB variable on several
-        kinds of level is named as in ``"t:isobaricInhPa"``.
+        kinds of level is named as in ``"t:isobaricInhPa"``, and one in a NetCDF group as in ``"Grid/rain"``.
     chunks
         dask chunks, such as ``{"time": 1}``. Either way, values are read when they are first needed,
         except from an archive, which is read at once.
@@ -123,12 +124,24 @@ def _unpack(path: Path, kind: str, folder: Path) -> None:
 
 
 def _list(path: Path, kind: str) -> Catalogue:
-    from xdamp.grids import attach_grid, gridded_names
-
     if kind == "GRIB":
         return {label: partial(_only_field, opener) for label, opener in list_grib(path).items()}
     dataset = open_zarr(path) if kind == "Zarr" else open_netcdf(path)
-    return {str(name): partial(attach_grid, dataset, name) for name in gridded_names(dataset)}
+    found = _list_dataset(dataset)
+    if not found and kind == "NetCDF":
+        for group in netcdf_groups(path):
+            found |= {f"{group}/{k}": v for k, v in _list_dataset(open_netcdf(path, group)).items()}
+    return found
+
+
+def _list_dataset(dataset: xr.Dataset) -> Catalogue:
+    from xdamp.grids import attach_grid, gridded_names
+
+    try:
+        names = gridded_names(dataset)
+    except InputError:  # One variable's faulty grid must not bar the others; it is reported when used.
+        names = [name for name, field in dataset.data_vars.items() if field.ndim > 1]
+    return {str(name): partial(attach_grid, dataset, name) for name in names}
 
 
 def _only_field(opener: Callable[[], xr.Dataset]) -> xr.DataArray:
@@ -191,7 +204,7 @@ def _choose(catalogue: Catalogue, variable: str | None, path: PathLike) -> xr.Da
         matches = [variable]
     else:
         wanted = str(variable).lower()
-        matches = [label for label in catalogue if f"{label.lower()}:".startswith(f"{wanted}:")]
+        matches = [label for label in catalogue if f"/{wanted}:" in f"/{label.lower()}:"]
     if len(matches) == 1:
         return catalogue[matches[0]]()
     problem = "holds several fields" if matches else f"has no gridded field named {variable!r}"
@@ -202,11 +215,13 @@ def _saveable(field: xr.DataArray) -> xr.DataArray:
     """Forget how the source was stored: packing clips new values, and formats refuse foreign settings."""
     field = field.copy(deep=False)
     for variable in (field.variable, *(field[name].variable for name in field.coords)):
-        keep = ("units", "calendar", "grid_mapping") if variable.dtype.kind in "MO" else ("grid_mapping",)
-        if "units" in keep and variable.encoding.get("dtype") == np.float64:
-            keep += ("dtype",)
+        keep = ["grid_mapping", "xdamp_bounds"]
+        if variable.dtype.kind in "MO":
+            keep += ["units", "calendar"] + ["dtype"] * (variable.encoding.get("dtype") == np.float64)
+        # These are in packed numbers, and other readers would mask the unpacked values by them.
+        stale = _RANGES if {"scale_factor", "add_offset"} & set(variable.encoding) else ()
         variable.encoding = {key: variable.encoding[key] for key in keep if key in variable.encoding}
-        variable.attrs = {key: _attribute(value) for key, value in variable.attrs.items()}
+        variable.attrs = {key: _attribute(value) for key, value in variable.attrs.items() if key not in stale}
     return field
 
 
