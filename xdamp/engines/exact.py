@@ -17,6 +17,8 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 
 #: Refinement aims for the first relative correction, and accepts the second if rounding stops it.
 _GOAL, _ACCEPTED = 1e-10, 1e-6
+#: Very precise reports between nodes are rounded in O itself. That may excuse this much.
+_EXCUSED = 5e-3
 _MOST_STEPS = 30
 #: Right-hand sides are refined together, up to this many numbers at a time.
 _BLOCK = 2**23
@@ -105,6 +107,16 @@ def _refine(system: System, inverse: Inverse, rhs: np.ndarray) -> tuple[np.ndarr
     return u, steps, last
 
 
+def _is_settled(system: System, inverse: Inverse, u: np.ndarray, last: np.ndarray) -> bool:
+    """Whether the last corrections are small, or no more than the rounding of O explains."""
+    if (last <= _ACCEPTED).all():
+        return True
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(u), 1))
+    noise = inverse(np.finfo(float).eps * signs * (abs(system.data) @ np.abs(u)))
+    floor = _ratio(np.abs(noise).max(0), np.abs(u).max(0))
+    return bool((last <= np.clip(10 * floor, _ACCEPTED, _EXCUSED)).all())
+
+
 class _Factorised:
     def __init__(self, problem: Problem, cholmod: bool) -> None:
         self.system = System(problem)
@@ -119,7 +131,7 @@ class _Factorised:
         while True:
             if self.inverse is not None:
                 found = _refine(self.system, self.inverse, rhs)
-                if (found[2] <= _ACCEPTED).all():
+                if _is_settled(self.system, self.inverse, found[0], found[2]):
                     return found
             if self.is_chained:
                 raise ConvergenceError(
