@@ -1,0 +1,27 @@
+"""Observations: reading them, putting them in the field's terms, matching them to slices, screening them."""
+
+from xdamp.observations.checks import check_plausible, warn_if_vector_near_pole
+from xdamp.observations.collect import collect, load, observed_names
+from xdamp.observations.matching import Matches, match
+from xdamp.observations.quality import QualityControl, Screened, as_quality_control, screen
+from xdamp.observations.reports import Reports
+from xdamp.observations.status import Status, labels, mark, warn_dropped
+
+__all__ = [
+    "Matches",
+    "QualityControl",
+    "Reports",
+    "Screened",
+    "Status",
+    "as_quality_control",
+    "check_plausible",
+    "collect",
+    "labels",
+    "load",
+    "mark",
+    "match",
+    "observed_names",
+    "screen",
+    "warn_dropped",
+    "warn_if_vector_near_pole",
+]

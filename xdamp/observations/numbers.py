@@ -1,0 +1,95 @@
+"""Columns as float64, however they were typed."""
+
+import numpy as np
+import pandas as pd
+
+from xdamp.errors import InputError
+
+#: In lower case. What people and programs write where there is no value.
+MISSING = frozenset(
+    {
+        "",
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        ".",
+        "?",
+        "m",
+        "mm",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "<na>",
+    }
+    | {"nan", "-nan", "nat", "nd", "null", "\\n", "none", "missing", "/", "//", "///", "////", "/////"}
+)
+_FILLS = np.array(
+    [-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768, -9.99e8]
+    + [-2147483647, 1e20, -1e20]
+)
+_ANGLE = (
+    r"(?i)^(?P<before>[NSEW])?\s*(?P<sign>[-+])?(?P<degrees>\d+(?:\.\d*)?)\s*[°º]?"
+    r"(?:(?<=[°º\s])\s*(?P<minutes>[0-5]?\d(?:\.\d*)?)\s*['\u2032\u2019]"
+    r"(?:\s*(?P<seconds>[0-5]?\d(?:\.\d*)?)\s*(?:[\"\u2033\u201d]|''))?)?\s*(?P<after>[NSEW])?$"
+)
+
+
+def rows_named(column: pd.Series | pd.DataFrame, where: np.ndarray) -> str:
+    """The first few rows under a mask, by their labels."""
+    rows = np.flatnonzero(where)
+    shown = ", ".join(map(str, column.index[rows[:5]]))
+    word = "line" if column.index.name == "line" else "row"
+    return f"{word}{'s' * (len(rows) > 1)} {shown}" + f" and {len(rows) - 5:,} more" * (len(rows) > 5)
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Trimmed text, with NA for every spelling of a missing value."""
+    text = column.astype("string").str.strip().str.replace("\u2212", "-")
+    return text.mask(text.str.lower().isin(MISSING))
+
+
+def as_numbers(column: pd.Series, hemispheres: str = "") -> np.ndarray:
+    """Float64, NaN where missing. With `hemispheres` ("NS" or "EW"), text such as 51°30'N is read too."""
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if column.dtype.kind in "Mmc":
+        raise InputError(f"Column {column.name!r} holds {column.dtype}, but must hold real numbers.")
+    text = as_text(column)
+    numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    given = text.notna().to_numpy()
+    if hemispheres and (unread := given & np.isnan(numbers)).any():
+        numbers[unread] = _angles(text[unread], hemispheres)
+    if (unread := given & np.isnan(numbers)).any():
+        raise InputError(
+            f"Column {column.name!r} holds {text[unread].iloc[0]!r}, which is not a number "
+            f"({rows_named(column, unread)}). Correct it, or leave the cell empty."
+        )
+    return numbers
+
+
+def _angles(text: pd.Series, hemispheres: str) -> np.ndarray:
+    parts = text.str.extract(_ANGLE).fillna({"before": "", "after": "", "sign": ""})
+    degrees, minutes, seconds = (
+        pd.to_numeric(parts[name]).to_numpy(dtype=float, na_value=np.nan)
+        for name in ("degrees", "minutes", "seconds")
+    )
+    size = degrees + np.nan_to_num(minutes) / 60 + np.nan_to_num(seconds) / 3600
+    side = (parts["before"] + parts["sign"] + parts["after"]).str.upper()
+    signs = {"": 1.0, "+": 1.0, "-": -1.0, hemispheres[0]: 1.0, hemispheres[1]: -1.0}
+    return size * side.map(signs).to_numpy(dtype=float, na_value=np.nan)
+
+
+def is_fill(values: np.ndarray) -> np.ndarray:
+    """Where a value is one of the usual stand-ins for none, in single or double precision."""
+    fill = (values <= -999) | (values > 9e19)
+    if fill.any():
+        odd = values[fill]
+        usual = np.abs(odd) >= 9e29
+        for stand_in in _FILLS:
+            usual |= np.abs(odd - stand_in) <= 1e-7 * abs(stand_in)
+        fill[fill] = usual & np.isfinite(odd)
+    return fill
