@@ -27,8 +27,6 @@ class Spectrum(NamedTuple):
 
 
 class State(NamedTuple):
-    """Fields are (n, ...) for n systems solved side by side; the rest is (n,)."""
-
     solution: Array
     residual: Array
     direction: Array
@@ -40,25 +38,20 @@ class State(NamedTuple):
 
 
 def _dot(a: Array, b: Array, frame: Frame) -> Array:
-    return frame.total(jnp.einsum("ni,ni->n", a.reshape(len(a), -1), b.reshape(len(b), -1)))
-
-
-def _each(scalar: Array, field: Array) -> Array:
-    return scalar.reshape(-1, *[1] * (field.ndim - 1)) * field
+    return frame.total(jnp.vdot(a, b))
 
 
 @partial(jax.jit, static_argnames="frame")
 def start(rhs: Array, frame: Frame) -> State:
-    zero = jnp.zeros(len(rhs))
+    zero, field = jnp.zeros(()), jnp.zeros_like(rhs)
     error = jnp.where(_dot(rhs, rhs, frame) == 0, zero, jnp.inf)
-    field = jnp.zeros_like(rhs)
     return State(field, rhs, field, zero + jnp.inf, zero + 1, Spectrum(zero, zero, zero), error, zero.astype(int))
 
 
 @partial(jax.jit, static_argnames="frame", donate_argnames="direction")
 def _turn(direction: Array, residual: Array, guess: Array, before: Array, frame: Frame) -> tuple[Array, Array, Array]:
     energy = _dot(residual, guess, frame)
-    return guess + _each(energy / before, direction), energy, _dot(guess, guess, frame)
+    return guess + energy / before * direction, energy, _dot(guess, guess, frame)
 
 
 @partial(jax.jit, static_argnames="frame", donate_argnames="state")
@@ -66,7 +59,7 @@ def _advance(state: State, product: Array, energy: Array, guess_size: Array, tol
     running = state.error > tolerance
     curvature = _dot(state.direction, product, frame)
     step = jnp.where(running & (curvature != 0), energy / curvature, 0.0)
-    solution = state.solution + _each(step, state.direction)
+    solution = state.solution + step * state.direction
 
     old, carry = state.spectrum, step * energy / (state.energy * state.step)
     column, overlap = carry * old.column + step, jnp.sqrt(carry) * old.overlap
@@ -79,7 +72,7 @@ def _advance(state: State, product: Array, energy: Array, guess_size: Array, tol
     error = jnp.where(running, error, state.error)
     return State(
         solution,
-        state.residual - _each(step, product),
+        state.residual - step * product,
         state.direction,
         jnp.where(error > tolerance, energy, jnp.inf),
         step,
@@ -90,6 +83,6 @@ def _advance(state: State, product: Array, energy: Array, guess_size: Array, tol
 
 
 def iterate(state: State, apply: Map, precondition: Map, tolerance: float, frame: Frame) -> State:
-    """One iteration. It consumes ``state``, and leaves the systems that have converged as they are."""
+    """One iteration. It consumes ``state``, and leaves a solution that has converged as it is."""
     direction, *sizes = _turn(state.direction, state.residual, precondition(state.residual), state.energy, frame)
     return _advance(state._replace(direction=direction), apply(direction), *sizes, tolerance, frame)

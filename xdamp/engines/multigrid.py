@@ -4,7 +4,6 @@ Each kernel is compiled once for each level and called from Python. That compile
 than one program in which every call is written out, and the whole cycle can still be traced.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from jax import lax
 from xdamp.engines import transfer
 from xdamp.engines.operator import Operator
 from xdamp.engines.plan import Halving, Step, Strips
-from xdamp.engines.problem import Array
+from xdamp.engines.problem import Array, Precision
 from xdamp.engines.smoother import Smoother, prepare_smoother, smooth
 from xdamp.engines.stencil import BANDS, Frame, Stencil
 
@@ -76,7 +75,8 @@ def _factor(matrix: Stencil, frame: Frame) -> Array:
     return lax.linalg.cholesky(dense, symmetrize_input=False).T
 
 
-def set_up(operator: Operator, steps: tuple[Step, ...], frame: Frame) -> Hierarchy:
+def set_up(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame) -> Hierarchy:
+    operator = _operator(prior, data, frame)
     frames = _frames(steps, frame)
     matrix, scale = _finest(operator, frames[0])
     levels: list[Level] = []
@@ -123,6 +123,9 @@ def _solve_coarsest(root: Array, rhs: Array) -> Array:
 
 
 LOW = [0.12]
+SWEEPS = [2]
+
+
 def _weights(sweeps: int) -> list[float]:
     """Chebyshev weights, which damp most evenly the part of the spectrum that coarse levels miss."""
     low, high = LOW[0] / (sweeps / 2) ** 1.5, 1.0
@@ -130,7 +133,7 @@ def _weights(sweeps: int) -> list[float]:
     return (2 / (high + low + (high - low) * roots)).tolist()
 
 
-def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame, sweeps: tuple[int, ...]) -> Array:
+def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
     """Approximately solve for ``rhs``, with so many ``sweeps`` before and after on each level."""
     frames = _frames(steps, frame)
 
@@ -139,7 +142,7 @@ def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Fram
             return _solve_coarsest(hierarchy.root, rhs)
         (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
         route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
-        weights = _weights(sweeps[min(depth, len(sweeps) - 1)])
+        weights = _weights(SWEEPS[min(depth, len(SWEEPS) - 1)])
         residual = rhs
         for weight in weights:
             u = _smooth(smoother, u, residual, weight, step.strips)

@@ -19,6 +19,20 @@ def constrain(prior: Precision, u: Array, frame: Frame) -> Array:
     return frame.tie(jnp.where(prior.free, u, 0.0))
 
 
+def polynomial(prior: Precision, terms: list[Array], extra: Array, frame: Frame) -> Array:
+    """M Σ (M⁻¹K)^k terms[k] + extra, by Horner's rule."""
+
+    def stiffness(v: Array) -> Array:
+        # Differences first: the weights of polar rows would swamp a sum of products.
+        at = frame.neighbours(v, 1)
+        return prior.excess * v + summed(w * (v - at(d)) for d, w in prior.edges.items())
+
+    v = terms[-1]
+    for term in terms[-2:0:-1]:
+        v = constrain(prior, stiffness(v) * (1 / prior.mass), frame) + term
+    return constrain(prior, stiffness(v) + prior.mass * terms[0] + extra, frame)
+
+
 class Operator(NamedTuple):
     """Q + O for one (ny, nx) field."""
 
@@ -31,17 +45,7 @@ class Operator(NamedTuple):
 
     def apply(self, u: Array, frame: Frame) -> Array:
         """The product with a constrained field. A frame without poles leaves their rows untied."""
-        prior = self.prior
-
-        def stiffness(v: Array) -> Array:
-            # Differences first: the weights of polar rows would swamp a sum of products.
-            at = frame.neighbours(v, 1)
-            return prior.excess * v + summed(w * (v - at(d)) for d, w in prior.edges.items())
-
-        v = prior.powers[-1] * u
-        for power in range(len(prior.powers) - 2, 0, -1):
-            v = constrain(prior, stiffness(v) * (1 / prior.mass), frame) + prior.powers[power] * u
-        return constrain(prior, stiffness(v) + prior.powers[0] * prior.mass * u + self.data.apply(u, frame), frame)
+        return polynomial(self.prior, [p * u for p in self.prior.powers], self.data.apply(u, frame), frame)
 
     def assemble(self, frame: Frame) -> Stencil:
         """The same matrix with untied poles, and a unit diagonal on the nodes that are not free."""

@@ -1,8 +1,10 @@
 """The multigrid levels that a lattice needs, worked out in NumPy from its geometry alone."""
 
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from xdamp.engines.problem import Array, Lattice
@@ -33,11 +35,13 @@ class Halving(NamedTuple):
     galerkin: Array
 
 
-class Step(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Step:
     """One level above the coarsest."""
 
-    strips: Strips
-    split: bool  #: Its rows are shared among devices.
+    strips: Strips = field(metadata={"static": True})
+    split: bool = field(metadata={"static": True})  #: Its rows are shared among devices.
     prefers_rows: Array
     y: Halving | None
     x: Halving | None

@@ -16,6 +16,8 @@ Tick = Callable[[int], object]
 
 #: The planes of O. Plane (dy, dx) at (j, i) couples that node with (j + dy, i + dx).
 DATA_OFFSETS: tuple[Offset, ...] = ((0, 0), (0, 1), (1, -1), (1, 0), (1, 1))
+#: Engines that batch take this many problems at once, if each has at most ``SMALL`` nodes.
+LANES, SMALL = 32, 20_000
 
 
 @dataclass(frozen=True, eq=False)

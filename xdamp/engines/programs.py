@@ -1,0 +1,79 @@
+"""The default engine's solve for one field, and for many small ones side by side."""
+
+from functools import lru_cache, partial
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from xdamp.engines import cg, multigrid
+from xdamp.engines.operator import Operator, constrain, frame_of
+from xdamp.engines.plan import Step, plan
+from xdamp.engines.problem import Array, Lattice, Problem
+from xdamp.engines.stencil import Frame
+
+project = jax.jit(constrain, static_argnames="frame")
+_apply = jax.jit(Operator.apply, static_argnames="frame")
+
+
+class Program(Protocol):
+    """A matrix that is set up for conjugate gradients."""
+
+    def start(self, rhs: np.ndarray) -> cg.State: ...
+
+    def iterate(self, state: cg.State, tolerance: float) -> cg.State: ...
+
+    def fetch(self, part: Array) -> np.ndarray:
+        """A member of the state as NumPy, shaped like one right-hand side or like none of it."""
+        ...
+
+
+@lru_cache(maxsize=8)
+def levels(lattice: Lattice) -> tuple[Step, ...]:
+    return jax.device_put(plan(lattice))
+
+
+def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
+    return cg.start(project(hierarchy.operator.prior, rhs, frame), frame)
+
+
+def iterate(
+    hierarchy: multigrid.Hierarchy, state: cg.State, tolerance: float, steps: tuple[Step, ...], frame: Frame
+) -> cg.State:
+    def precondition(residual: Array) -> Array:
+        return project(hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame), frame)
+
+    return cg.iterate(state, partial(_apply, hierarchy.operator, frame=frame), precondition, tolerance, frame)
+
+
+class Single:
+    def __init__(self, problem: Problem) -> None:
+        self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
+        self._hierarchy = multigrid.set_up(jax.device_put(problem.prior), problem.data, self._steps, self._frame)
+
+    def start(self, rhs: np.ndarray) -> cg.State:
+        return start(self._hierarchy, rhs, self._frame)
+
+    def iterate(self, state: cg.State, tolerance: float) -> cg.State:
+        return iterate(self._hierarchy, state, tolerance, self._steps, self._frame)
+
+    fetch = staticmethod(np.asarray)
+
+
+class Lanes:
+    """A leading axis of right-hand sides, for one matrix or, if ``data`` has that axis too, for one each."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
+        self._axis = 0 if problem.data.ndim == 4 else None
+        set_up: Any = partial(multigrid.set_up, jax.device_put(problem.prior), steps=self._steps, frame=self._frame)
+        self._hierarchy = (set_up if self._axis is None else jax.vmap(set_up))(problem.data)
+
+    def start(self, rhs: np.ndarray) -> cg.State:
+        return jax.vmap(partial(start, frame=self._frame), (self._axis, 0))(self._hierarchy, rhs)
+
+    def iterate(self, state: cg.State, tolerance: float) -> cg.State:
+        one = partial(iterate, tolerance=tolerance, steps=self._steps, frame=self._frame)
+        return jax.vmap(one, (self._axis, 0))(self._hierarchy, state)
+
+    fetch = staticmethod(np.asarray)

@@ -1,0 +1,113 @@
+"""The default engine's solve for a field at several times, each coupled to the next.
+
+The preconditioner adds up spatial V-cycles, one for each of a family of bumps in time: single times,
+then ever wider bumps up to the timescale. Wide ones move the times together, which single ones cannot.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xdamp.engines import cg, multigrid
+from xdamp.engines.operator import constrain, frame_of, polynomial
+from xdamp.engines.problem import DATA_OFFSETS, Array, Coupling, Precision, Problem
+from xdamp.engines.programs import levels
+from xdamp.engines.stencil import Frame, Stencil
+
+TUNE = {"ratio": 3, "stop": 2.5}
+
+
+def _bumps(diagonal: np.ndarray, beside: np.ndarray) -> np.ndarray:
+    """(bumps, times), given the tridiagonal precision in time of a spatially smooth field."""
+    matrix = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
+    nt, ratio = len(diagonal), TUNE["ratio"]
+    family, stride = [np.eye(nt)], 1
+
+    def stiffness(bumps: np.ndarray) -> float:
+        """How much more energy the bumps have apart than they can have together."""
+        gram = bumps @ matrix @ bumps.T
+        scale = np.diag(gram) ** -0.5
+        return 1 / np.linalg.eigvalsh(gram * np.outer(scale, scale))[0]
+
+    while stiffness(family[-1]) > TUNE["stop"]:
+        stride *= ratio
+        count = round((nt - 1) / stride) + 1
+        knots = np.linspace(0, nt - 1, count)
+        family.append(np.stack([np.interp(np.arange(nt), knots, unit) for unit in np.eye(count)]))
+    return np.concatenate(family)
+
+
+def _mixed(u: Array, diagonal: Array, beside: Array) -> Array:
+    """A symmetric tridiagonal matrix in time, times the fields."""
+    near, weights = jnp.pad(u, [(1, 1), (0, 0), (0, 0)]), jnp.pad(beside, 1)[:, None, None]
+    return diagonal[:, None, None] * u + weights[:-1] * near[:-2] + weights[1:] * near[2:]
+
+
+@partial(jax.jit, static_argnames="frame")
+def _stencils(data: Array, frame: Frame) -> Stencil:
+    return jax.vmap(lambda planes: Stencil.of(planes, DATA_OFFSETS[: len(planes)], frame))(data)
+
+
+@partial(jax.jit, static_argnames="frame")
+def _apply(prior: Precision, data: Stencil, coupling: Coupling, u: Array, frame: Frame) -> Array:
+    observe = jax.vmap(partial(Stencil.apply, frame=frame))
+    seen = observe(data, u)
+    if coupling.data is not None:
+        seen = seen.at[:-1].add(observe(coupling.data, u[1:])).at[1:].add(observe(coupling.data, u[:-1]))
+    terms = [_mixed(u, own, beside) for own, beside in zip(prior.powers.T, coupling.powers.T, strict=True)]
+    return jax.vmap(partial(polynomial, prior, frame=frame))(terms, seen)
+
+
+@partial(jax.jit, static_argnames="frame")
+def _project(prior: Precision, u: Array, frame: Frame) -> Array:
+    return jax.vmap(partial(constrain, prior, frame=frame))(u)
+
+
+@jax.jit
+def _gather(u: Array, first: Array, weights: Array) -> Array:
+    return sum(weight * u[first + k] for k, weight in enumerate(weights))
+
+
+@partial(jax.jit, donate_argnames="u")
+def _scatter(u: Array, first: Array, weights: Array, field: Array) -> Array:
+    old = jax.lax.dynamic_slice_in_dim(u, first, len(weights))
+    return jax.lax.dynamic_update_slice_in_dim(u, old + weights[:, None, None] * field, first, 0)
+
+
+class SpaceTime:
+    def __init__(self, problem: Problem) -> None:
+        assert problem.coupling is not None
+        powers, (beside, linked) = problem.prior.powers, problem.coupling
+        self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
+        self._prior = jax.device_put(problem.prior)
+        self._data = _stencils(problem.data, self._frame)
+        between = linked.any()
+        self._coupling = Coupling(jax.device_put(beside), _stencils(linked, self._frame) if between else None)
+        self._bumps = []
+        for bump in _bumps(powers.sum(1), beside.sum(1)):
+            at = np.flatnonzero(bump)
+            own, pairs = bump[at] ** 2, 2 * bump[at[:-1]] * bump[at[1:]]
+            prior = self._prior._replace(powers=jax.device_put(own @ powers[at] + pairs @ beside[at[:-1]]))
+            data = np.tensordot(own, problem.data[at], 1)
+            if between:
+                data += np.tensordot(pairs, linked[at[:-1]], 1)
+            hierarchy = multigrid.set_up(prior, data, self._steps, self._frame)
+            self._bumps.append((jax.device_put((at[0], bump[at])), hierarchy))
+
+    def start(self, rhs: np.ndarray) -> cg.State:
+        return cg.start(_project(self._prior, rhs, self._frame), self._frame)
+
+    def _precondition(self, residual: Array) -> Array:
+        total = jnp.zeros_like(residual)
+        for bump, hierarchy in self._bumps:
+            correction = multigrid.cycle(hierarchy, _gather(residual, *bump), self._steps, self._frame)
+            total = _scatter(total, *bump, correction)
+        return _project(self._prior, total, self._frame)
+
+    def iterate(self, state: cg.State, tolerance: float) -> cg.State:
+        apply = partial(_apply, self._prior, self._data, self._coupling, frame=self._frame)
+        return cg.iterate(state, apply, self._precondition, tolerance, self._frame)
+
+    fetch = staticmethod(np.asarray)
