@@ -58,7 +58,8 @@ def _text(tle: str | os.PathLike[str]) -> tuple[str, str]:
         raw = Path(tle).expanduser().read_bytes()
     except OSError as error:
         raise InputError(
-            f"tle={os.fspath(tle)!r} cannot be read ({error.strerror}). Give the path of a TLE file, or its text."
+            f"tle={os.fspath(tle)!r} cannot be read ({error.strerror}). "
+            "Give the path of a TLE file, or its text."
         ) from error
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", "replace"), os.fspath(tle)

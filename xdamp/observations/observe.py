@@ -65,6 +65,7 @@ def observe(field: Any, where: Any, *, noise: Any = 0, seed: Any = None) -> Any:
         random = np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"seed={seed!r} must be an integer of zero or more, or a Generator.") from None
+    result: xr.DataArray | xr.Dataset
     if isinstance(field, xr.Dataset):
         result = _observe_all(field, where, noise, random)
         values = list(result.data_vars.values())

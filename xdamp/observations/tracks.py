@@ -82,9 +82,9 @@ def _report(stale: dict[str, float], lost: list[str], begin: pd.Timestamp, empty
         raise InputError(f"SGP4 finds no orbit for {_listed(lost)}: decayed, or far from the epoch. {fix}")
     if stale:
         warn(
-            f"The elements of {_listed(list(stale))} are used up to {max(stale.values()):.0f} days from their "
-            f"epoch. Beyond about {_FRESH_DAYS} days the tracks look right but are not where the satellites "
-            f"were. {fix}",
+            f"The elements of {_listed(list(stale))} are used up to {max(stale.values()):.0f} days from "
+            f"their epoch. Beyond about {_FRESH_DAYS} days the tracks look right but are not where the "
+            f"satellites were. {fix}",
             ObservationWarning,
         )
     if lost:
@@ -127,8 +127,10 @@ def _choose(orbits: Sequence[Orbit], satellites: Any, nominal: bool) -> list[Orb
         found = {orbit.name: orbit for orbit in orbits if _matches(orbit, wanted)}
         if not found:
             raise InputError(
-                f"satellites: nothing matches {wanted!r}. Choose from {_listed([o.name for o in orbits], 60)}, "
-                f"or the families {', '.join(FAMILIES)}." + " A real satellite needs tle=." * nominal
+                f"satellites: nothing matches {wanted!r}. Choose from "
+                f"{_listed([o.name for o in orbits], 60)}, or the families {', '.join(FAMILIES)}."
+                + " A real satellite needs tle=."
+                * nominal
             )
         chosen |= found
     if not chosen:
