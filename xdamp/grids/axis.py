@@ -10,7 +10,7 @@ from xdamp.errors import InputError
 from xdamp.grids.sphere import wrap
 
 EPS32 = float(np.finfo(np.float32).eps)
-#: No point further than this share of a cell from a node is taken to be on it.
+#: No point further than this share of a cell from a node is taken to be on it, unless the node's label is.
 NODE_TOLERANCE = 1e-3
 
 
@@ -36,6 +36,7 @@ class Axis:
     tolerance: float  #: A value this close to a node is on it.
     period: float | None = None  #: Values this far apart are one place.
     periodic: bool = False  #: The nodes go the whole way round.
+    jitter: float = 0.0  #: How far rounding has put the caller's labels from the nodes.
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -79,13 +80,24 @@ class Axis:
         upper = lower + 1
         if self.periodic:
             upper[upper == count] = 0
-        return Bracket(lower, upper, snap_fraction(fraction, self.tolerance / gap), inside)
+        return Bracket(lower, upper, self.snap(fraction, gap), inside)
+
+    def snap(self, fraction: np.ndarray, gap: float | np.ndarray) -> np.ndarray:
+        """Clamp fractions of a gap to [0, 1] in place, making exact what only rounding keeps from either."""
+        close = np.maximum(np.minimum(self.tolerance / gap, NODE_TOLERANCE), 1.5 * self.jitter / gap)
+        fraction[fraction <= close] = 0
+        fraction[fraction >= 1 - close] = 1
+        return fraction
 
     def to_nodes(self, values: np.ndarray, axis: int) -> np.ndarray:
-        return _take(values, self.order, axis)
+        return _take(values, self._plans[0], axis)
 
     def from_nodes(self, values: np.ndarray, axis: int) -> np.ndarray:
-        return _take(values, self.back, axis)
+        return _take(values, self._plans[1], axis)
+
+    @cached_property
+    def _plans(self) -> list[list[slice] | np.ndarray]:
+        return [_runs(index) or index for index in (self.order, self.back)]
 
     def matches(self, other: "Axis") -> bool:
         """The same nodes, to within single precision."""
@@ -107,14 +119,6 @@ class Axis:
         ):
             return np.append(lower, lower[0] + 360 if self.periodic else upper[-1])
         return None
-
-
-def snap_fraction(fraction: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
-    """Clamp to [0, 1] in place, making exact what is within ``tolerance`` of either."""
-    tolerance = np.minimum(tolerance, NODE_TOLERANCE)
-    fraction[fraction <= tolerance] = 0
-    fraction[fraction >= 1 - tolerance] = 1
-    return fraction
 
 
 def gaps_of(nodes: np.ndarray, period: float | None) -> np.ndarray:
@@ -141,13 +145,14 @@ def line_axis(values: np.ndarray, name: str, scale: float | None = None) -> Axis
     repeated = np.diff(nodes) == 0
     if repeated.any():
         raise _repeated(name, nodes[1:][repeated][0])
-    nodes, tolerance = _snap(nodes, scale or float(np.abs(nodes).max()), _is_single(values))
-    return Axis(nodes, order, np.argsort(order), tolerance)
+    nodes, tolerance, jitter = _snap(nodes, scale or float(np.abs(nodes).max()), _is_single(values))
+    return Axis(nodes, order, np.argsort(order), tolerance, jitter=jitter)
 
 
 def latitude_axis(values: np.ndarray, name: str) -> Axis:
     axis = line_axis(values, name, 360)
-    if np.abs(values).max() > 90 + max(axis.tolerance, 1e-4):
+    # Steps that were added up in single precision can overshoot the pole by a little.
+    if np.abs(values).max() > 90 + max(axis.tolerance, 1e-4, min(0.05, 0.25 * axis.gaps.min())):
         raise not_degrees(name, values, "latitudes lie between -90 and 90")
     at_pole = np.abs(axis.nodes) >= 90 - max(axis.tolerance, min(1e-4, 0.1 * axis.gaps.min()))
     return replace(axis, nodes=np.where(at_pole, 90 * np.sign(axis.nodes), axis.nodes))
@@ -180,20 +185,22 @@ def longitude_axis(values: np.ndarray, name: str) -> Axis:
         order, back = np.roll(order, -first), (back - first) % len(nodes)
         nodes = np.concatenate([nodes[first:], nodes[:first] + 360])
         nodes = nodes - 360 * (nodes[0] >= 180 - close)
-    nodes, tolerance = _snap(nodes, 360, _is_single(values), periodic)
-    return Axis(nodes, order, back, tolerance, 360.0, periodic)
+    nodes, tolerance, jitter = _snap(nodes, 360, _is_single(values), periodic)
+    return Axis(nodes, order, back, tolerance, 360.0, periodic, jitter)
 
 
 def not_degrees(name: str, values: np.ndarray, rule: str) -> InputError:
     return InputError(
-        f"{name!r} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, but {rule} degrees. If these are "
-        "metres or kilometres, name the axes x and y, with a grid_mapping if they are projected. Otherwise "
-        "check that latitude and longitude are not swapped."
+        f"{name!r} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, but {rule} degrees. If these "
+        "are metres or kilometres, name the axes x and y, with a grid_mapping if they are projected. "
+        "Otherwise check that latitude and longitude are not swapped."
     )
 
 
-def _snap(nodes: np.ndarray, scale: float, single: bool, periodic: bool = False) -> tuple[np.ndarray, float]:
-    """Make nodes exactly uniform if only rounding keeps them from it. Also gives the axis's tolerance."""
+def _snap(
+    nodes: np.ndarray, scale: float, single: bool, periodic: bool = False
+) -> tuple[np.ndarray, float, float]:
+    """Make nodes exactly uniform if only rounding keeps them from it. Also gives tolerance and jitter."""
     index = np.arange(len(nodes))
     step = 360 / len(nodes) if periodic else (nodes[-1] - nodes[0]) / index[-1]
     start = float(np.mean(nodes - step * index)) if periodic else nodes[0]
@@ -201,11 +208,12 @@ def _snap(nodes: np.ndarray, scale: float, single: bool, periodic: bool = False)
     allowed = min(4 * EPS32 * scale, (0.05 if single else NODE_TOLERANCE) * step)
     # GRIB 1 stores thousandths of a degree, and a full circle shows what was meant.
     if jitter > max(allowed, periodic * NODE_TOLERANCE * step):
-        return nodes, min(EPS32 * scale, 0.05 * float(np.diff(nodes).min()))
+        return nodes, min(EPS32 * scale, 0.05 * float(np.diff(nodes).min())), 0.0
     noise = max(jitter, 1e-13 * scale)
     start = _simplest(start, noise)
     stop = start + step * index[-1] if periodic else _simplest(nodes[-1], noise)
-    return np.linspace(start, stop, len(nodes)), min(EPS32 * scale + 2 * jitter, 0.05 * step)
+    even = np.linspace(start, stop, len(nodes))
+    return even, min(EPS32 * scale + 2 * jitter, 0.05 * step), float(np.abs(even - nodes).max())
 
 
 def _simplest(value: float, noise: float) -> float:
@@ -238,9 +246,20 @@ def _repeated(name: str, value: float) -> InputError:
     )
 
 
-def _take(values: np.ndarray, index: np.ndarray, axis: int) -> np.ndarray:
-    """``np.take`` along one of the last two axes, as a view where the order is kept or reversed."""
+def _runs(index: np.ndarray) -> list[slice]:
+    """The index as a few slices, as for a flip, a roll or a repeated seam; none if it takes more."""
     steps = np.diff(index)
-    if len(index) != values.shape[axis] or not ((steps == 1).all() or (steps == -1).all()):
-        return values.take(index, axis=axis)
-    return values if steps[0] == 1 else np.flip(values, axis)
+    step = 1 if (steps == 1).sum() >= (steps == -1).sum() else -1
+    breaks = np.flatnonzero(steps != step) + 1
+    if len(breaks) > 3:
+        return []
+    ends = [(int(run[0]), int(run[-1]) + step) for run in np.split(index, breaks)]
+    return [slice(start, None if stop < 0 else stop, step) for start, stop in ends]
+
+
+def _take(values: np.ndarray, plan: list[slice] | np.ndarray, axis: int) -> np.ndarray:
+    """Along one of the last two axes: a view for one slice, and otherwise one copy."""
+    if isinstance(plan, np.ndarray):
+        return values.take(plan, axis=axis)
+    parts = [values[..., run] if axis == -1 else values[..., run, :] for run in plan]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=axis)

@@ -1,15 +1,16 @@
 """What every grid offers, and the part shared by those made of rows and columns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from xdamp.errors import InputError
 from xdamp.grids.axis import Axis, Bracket
-from xdamp.grids.location import Location, bilinear
+from xdamp.grids.location import Location, bilinear, ending_in
 from xdamp.grids.mesh import Mesh
 from xdamp.grids.projection import Projection
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     import pyproj
 
 _KEPT_MESHES = 4
+#: Points located at a time, so that the intermediate arrays stay in the processor's cache.
+_BLOCK = 8192
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,11 +80,11 @@ class Grid(ABC):
 
     def locate(self, y: Any, x: Any, method: str = "linear") -> Location:
         """Interpolation from grid-shaped arrays to the positions, which are flattened."""
-        return self._locate(*_points(y, x), _is_nearest(method))
+        return _in_blocks(self._locate, y, x, _is_nearest(method))
 
     def locate_on(self, mesh: Mesh, y: Any, x: Any, method: str = "linear") -> Location:
         """The same from the mesh, with cells (j, i), (j, i + 1), (j + 1, i), (j + 1, i + 1)."""
-        return self._locate_on(mesh, *_points(y, x), _is_nearest(method))
+        return _in_blocks(partial(self._locate_on, mesh), y, x, _is_nearest(method))
 
     def mesh(self, margin: float) -> Mesh:
         """The lattice to solve on, with each open edge moved out by at least ``margin`` (``length_unit``)."""
@@ -97,13 +100,13 @@ class Grid(ABC):
 
     def to_mesh(self, mesh: Mesh, values: np.ndarray) -> np.ndarray:
         """(..., *shape) to (..., *mesh.shape), filling from the nearest edge. May be a view."""
-        core = self._to_core(np.asarray(values))
+        core = self._to_core(ending_in(self.shape, values))
         pads = [(part.start, size - part.stop) for part, size in zip(mesh.core, mesh.shape, strict=True)]
         return np.pad(core, [(0, 0)] * (core.ndim - 2) + pads, mode="edge") if np.any(pads) else core
 
     def from_mesh(self, mesh: Mesh, values: np.ndarray) -> np.ndarray:
         """(..., *mesh.shape) to (..., *shape). May be a view."""
-        return self._from_core(np.asarray(values)[..., mesh.core[0], mesh.core[1]])
+        return self._from_core(ending_in(mesh.shape, values)[..., mesh.core[0], mesh.core[1]])
 
     @abstractmethod
     def matches(self, other: "Grid") -> bool:
@@ -183,9 +186,17 @@ def _square(
     return Location.of(shape, inside, cells, bilinear(j.fraction, i.fraction, i.fraction))
 
 
-def _points(y: Any, x: Any) -> tuple[np.ndarray, np.ndarray]:
-    y, x = np.broadcast_arrays(np.asarray(y, float), np.asarray(x, float))
-    return y.ravel(), x.ravel()
+def _in_blocks(
+    locate: Callable[[np.ndarray, np.ndarray, bool], Location], y: Any, x: Any, nearest: bool
+) -> Location:
+    y, x = (part.ravel() for part in np.broadcast_arrays(np.asarray(y, float), np.asarray(x, float)))
+    size = (len(y), 1 if nearest else 4)
+    inside, cells, weights = np.empty(len(y), bool), np.empty(size, np.intp), np.empty(size)
+    for start in range(0, max(len(y), 1), _BLOCK):
+        at = slice(start, start + _BLOCK)
+        block = locate(y[at], x[at], nearest)
+        inside[at], cells[at], weights[at] = block.inside, block.cells, block.weights
+    return Location(block.shape, inside, cells, weights)
 
 
 def _is_nearest(method: str) -> bool:

@@ -58,7 +58,21 @@ class CurvilinearGrid(Lattice):
         j, i = self._surface.indices(y, x)
         # The two sides of a fold face each other, so what lies between them is on the grid.
         south, north = self._folds
-        return np.clip(j, 0 if south else -np.inf, len(self.rows) - 1 if north else np.inf), i
+        j = np.clip(j, 0 if south else -np.inf, len(self.rows) - 1 if north else np.inf)
+        for row, depth in zip((0, len(self.rows) - 1), self._caps, strict=True):
+            if depth:
+                self._fill_cap(row, j, i, np.where(sphere.possible(y, x), [y, x], np.nan))
+        return j, i
+
+    def _fill_cap(self, row: int, j: np.ndarray, i: np.ndarray, positions: np.ndarray) -> None:
+        """Move the points inside the ring round a pole, in place, to the ring."""
+        ring, points = self._surface.points[:, row], sphere.unit_vectors(*positions)
+        centre = ring.sum(axis=1) / sphere.norm(ring.sum(axis=1))
+        off = ~((j >= 0) & (j <= len(self.rows) - 1))
+        within = off & (centre @ points >= (centre @ ring).min())
+        lost = within & np.isnan(i)
+        i[lost] = self._surface.nearest_column(row, points[:, lost])
+        j[within] = row
 
     def _points(self) -> np.ndarray:
         return sphere.unit_vectors(self.to_canonical(self.lat), self.to_canonical(self.lon))
@@ -79,12 +93,21 @@ class CurvilinearGrid(Lattice):
             for end, pole in zip((0, -1), surface.poles, strict=True)
         ]
 
+    @cached_property
+    def _caps(self) -> list[float]:
+        """At each end, the rows from the last one to a pole that has no row of its own; else 0."""
+        points = self._surface.points
+        return [
+            topology.cap_depth(points[:, j], points[:, k]) if self.columns.periodic and not pole else 0.0
+            for (j, k), pole in zip(((0, 1), (-1, -2)), self._surface.poles, strict=True)
+        ]
+
     def mesh(self, margin: float) -> Mesh:
         if any(self._folds):
             warn(
-                "This grid has a tripolar fold, which is not joined: it acts as an open edge, so a report on one "
-                "side of that line in the Arctic does not correct the other side. If that matters, interpolate "
-                "the field to a latitude/longitude or polar grid first."
+                "This grid has a tripolar fold, which is not joined: it acts as an open edge, so a report on "
+                "one side of that line in the Arctic does not correct the other side. If that matters, "
+                "interpolate the field to a latitude/longitude or polar grid first."
             )
         return super().mesh(margin)
 
@@ -95,14 +118,22 @@ class CurvilinearGrid(Lattice):
             # Enough for the edge's small cells, but not for a few degenerate ones.
             return margin / float(np.quantile(scale, 0.1))
 
-        south, north = (
-            0 if pole else cells(metric.y_scale[end]) for end, pole in zip((0, -1), poles, strict=True)
-        )
-        y = Line(*margins.padded(self.rows.nodes, south, north), poles=poles)
+        sides = [
+            np.array([depth]) if depth else margins.widening(1, 0 if pole else cells(metric.y_scale[end]))
+            for end, pole, depth in zip((0, -1), poles, self._caps, strict=True)
+        ]
+        south, north = (pole or depth > 0 for pole, depth in zip(poles, self._caps, strict=True))
+        y = Line(*margins.extended(self.rows.nodes, *sides), poles=(south, north))
         west, east = (0 if self.columns.periodic else cells(metric.x_scale[:, end]) for end in (0, -1))
         x = Line(*margins.padded(self.columns.nodes, west, east), self.columns.period)
         pads = [(line.core.start, len(line.nodes) - line.core.stop) for line in (y, x)]
-        return general_mesh(y, x, Metric(*(np.pad(member, pads, mode="edge") for member in metric)))
+        metric = Metric(*(np.pad(member, pads, mode="edge") for member in metric))
+        for end, ring, depth in zip((0, -1), (1, -2), self._caps, strict=True):
+            if depth:  # Cells narrow in proportion to their distance from the pole.
+                metric.x_scale[end] = 1e-3 * metric.x_scale[ring]
+                metric.density[end] /= 4
+                metric.density[ring] *= 0.75 + 0.25 / depth
+        return general_mesh(y, x, metric)
 
 
 def curvilinear_grid(
@@ -115,13 +146,19 @@ def curvilinear_grid(
     """Rows are chosen and ordered from the geometry, so that the caller's layout leaves no trace."""
     if min(lat.shape) < 2:
         raise InputError(
-            f"The grid on {dims} has shape {lat.shape}, but needs at least 2 rows and 2 columns to have a cell "
-            "size. Select a wider range."
+            f"The grid on {dims} has shape {lat.shape}, but needs at least 2 rows and 2 columns to have a "
+            "cell size. Select a wider range."
         )
     known = topology.known_positions(lat, lon)
     lat, lon = np.where(known, lat, np.nan), np.where(known, lon, np.nan)
     points = sphere.unit_vectors(lat, lon)
     halo, across = topology.overlap(points), topology.overlap(points.swapaxes(1, 2))
+    if topology.is_torn(points) or topology.is_torn(points.swapaxes(1, 2)):
+        raise InputError(
+            f"The 2-D latitudes and longitudes on {dims} leap back and forth, but neighbouring cells must be "
+            "neighbouring places. Undo any roll or reshape of the field. A GRIB file with "
+            "jPointsAreConsecutive=1 is read in this way: rewrite it with rows consecutive."
+        )
     headings = topology.headings(points)
     if corners is not None and not corners[0].shape == corners[1].shape == (*lat.shape, 4):
         corners = None

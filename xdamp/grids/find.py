@@ -13,6 +13,7 @@ from xdamp.errors import InputError, warn
 from xdamp.grids import names
 from xdamp.grids.base import Grid
 from xdamp.grids.build import Coordinate, Description, build_grid
+from xdamp.grids.lost import recover_mapping
 from xdamp.grids.names import NoGridError, Variables, text
 
 #: Cells in one horizontal slice. Flat indices then fit in 32 bits.
@@ -30,7 +31,7 @@ def find_grid(obj: xr.DataArray | xr.Dataset) -> Grid:
     description = _describe(obj)
     key = _fingerprint(description)
     with _lock:
-        grid = _grids[key] = _grids.pop(key, None) or build_grid(description)
+        grid = _grids[key] = _grids.pop(key) if key in _grids else build_grid(description)
         if len(_grids) > _KEPT_GRIDS:
             del _grids[next(iter(_grids))]
     return grid
@@ -62,7 +63,7 @@ def attach_grid(ds: xr.Dataset, name: Hashable) -> xr.DataArray:
 
 def gridded_names(ds: xr.Dataset) -> list[Hashable]:
     """The numeric data variables that lie on a horizontal grid, other than those that describe it."""
-    found, bounds = [], names.bounds_names(ds.variables)
+    found, faults, bounds = [], [], names.bounds_names(ds.variables)
     for name in ds.data_vars:
         variable = ds.variables[name]
         if variable.dtype.kind not in "fiub" or name in bounds or names.is_position(name, variable):
@@ -71,7 +72,11 @@ def gridded_names(ds: xr.Dataset) -> list[Hashable]:
             find_grid(attach_grid(ds, name))
         except NoGridError:
             continue
+        except InputError as fault:  # It must not bar the others, and is raised again if it is used.
+            faults.append(fault)
         found.append(name)
+    if faults and len(faults) == len(found):
+        raise faults[0]
     return found
 
 
@@ -106,7 +111,13 @@ def _describe(obj: xr.DataArray | xr.Dataset) -> Description:
     if native is None and (true is None or variables[true[0]].ndim > 1):
         lines = {name: variable for name, variable in variables.items() if variable.ndim == 1}
         if true is None:
-            bare = [dim for dim in obj.dims if dim not in variables and str(dim).lower() in ("x", "y")]
+            # Counting cells is the last resort: it would hide coordinates that say something else.
+            labelled = {dim for name, v in variables.items() if names.is_axis(name, v) for dim in v.dims}
+            bare = [
+                dim
+                for dim in obj.dims
+                if dim not in {*variables, *labelled} and str(dim).lower() in ("x", "y")
+            ]
             _check_size({dim: obj.sizes[dim] for dim in bare})
             lines |= {dim: xr.Variable(dim, np.arange(obj.sizes[dim])) for dim in bare}
         native = names.pick_pair((names.Y, names.X), lines)
@@ -122,14 +133,19 @@ def _describe(obj: xr.DataArray | xr.Dataset) -> Description:
     wanted = [name for field in fields if (name := names.mapping_name(field))]
     present = [name for name, variable in variables.items() if names.is_mapping(variable)]
     mapping = next((name for name in wanted if name in present), present[0] if len(present) == 1 else None)
-    if wanted and mapping is None and true is None and rotated is None and native:
+    attrs = {} if mapping is None else dict(variables[mapping].attrs)
+    if wanted and not attrs and true is None and native:
+        mapping, attrs = (
+            wanted[0],
+            recover_mapping(wanted[0], {name: variables[name] for name in native}, fields),
+        )
+    if wanted and not attrs and true is None and rotated is None and native:
         rotated = native if text(variables[native[0]], "units").lower().startswith("degree") else None
         if rotated is None:
             warn(
-                f"The field's grid mapping {wanted[0]!r} is missing, so x and y are taken as a flat plane. For "
-                'true distances open it with xdamp.open_field or decode_coords="all", or use the Dataset.'
+                f"The field's grid mapping {wanted[0]!r} is missing, so x and y are taken as a flat plane. "
+                'For true distances open it with xdamp.open_field or decode_coords="all", or use the Dataset.'
             )
-    attrs = {} if mapping is None else dict(variables[mapping].attrs)
     return Description(read(true), read(native), rotated is not None, str(mapping), attrs)
 
 
@@ -163,8 +179,8 @@ def _horizontal(name: Hashable, variable: xr.Variable) -> xr.Variable:
             variable = variable.isel({dim: 0})
     if variable.ndim > 2:
         raise InputError(
-            f"{name!r} varies along all of {variable.dims}, as in a moving nest, but a field has one horizontal "
-            "grid. Select one time at a time."
+            f"{name!r} varies along all of {variable.dims}, as in a moving nest, but a field has one "
+            "horizontal grid. Select one time at a time."
         )
     return variable
 

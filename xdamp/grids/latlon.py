@@ -14,11 +14,9 @@ from xdamp.grids.location import Location, bilinear
 from xdamp.grids.mesh import Mesh
 from xdamp.grids.plane import Rectilinear
 from xdamp.grids.projection import Projection
-from xdamp.grids.sphere import KM_PER_DEGREE
+from xdamp.grids.sphere import KM_PER_DEGREE, POLAR_GAP
 from xdamp.grids.volumes import Line, band_areas, spherical_mesh
 
-#: A full circle within this many row spacings of a pole covers it.
-_POLAR_GAP = 1.499
 #: Degrees of longitude. Wider margin cells would no longer follow the curve of a row.
 _WIDEST_COLUMN = 10.0
 
@@ -48,7 +46,7 @@ class LatLonGrid(Rectilinear):
             (90 - self.rows.nodes[-1]) / self.rows.gaps[-1],
         )
         periodic = self.columns.periodic
-        return periodic and bool(0 < south < _POLAR_GAP), periodic and bool(0 < north < _POLAR_GAP)
+        return periodic and bool(0 < south < POLAR_GAP), periodic and bool(0 < north < POLAR_GAP)
 
     @cached_property
     def capped_rows(self) -> Axis:
@@ -84,7 +82,7 @@ class LatLonGrid(Rectilinear):
         """Redo, in place, the points in a cap: between the last row here and on the pole's far side."""
         for capped, sign, row in zip(self.caps, (-1, 1), (0, len(self.rows) - 1), strict=True):
             last = sign * self.rows.nodes[row]
-            at = np.flatnonzero(location.inside & (sign * lat > last + self.rows.tolerance)) if capped else []
+            at = np.flatnonzero(capped and location.inside & (sign * lat > last + self.rows.tolerance))
             if not len(at):
                 continue
             rows, height = np.full(len(at), row), sign * lat[at]

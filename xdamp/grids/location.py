@@ -32,10 +32,8 @@ class Location:
 
     def sample(self, values: np.ndarray) -> np.ndarray:
         """(..., *shape) to float64 (..., n), from the cells that are not NaN; NaN where there are none."""
-        values = np.asarray(values)
+        values = ending_in(self.shape, values)
         batch = values.shape[: -len(self.shape)]
-        if values.shape[len(batch) :] != self.shape:
-            raise InputError(f"Values of shape {values.shape} must end in the grid's shape, {self.shape}.")
         flat = values.reshape(*batch, int(np.prod(self.shape)))
         total = np.zeros((*batch, len(self.inside)))
         share = np.zeros_like(total)
@@ -46,6 +44,13 @@ class Location:
             share += used * weights
         with np.errstate(invalid="ignore"):
             return total / share
+
+
+def ending_in(shape: tuple[int, ...], values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    if values.shape[-len(shape) :] != shape:
+        raise InputError(f"Values of shape {values.shape} must end in the grid's shape, {shape}.")
+    return values
 
 
 def bilinear(up: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:

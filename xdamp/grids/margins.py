@@ -23,7 +23,8 @@ def landing(first: float, distance: float, widest: float) -> np.ndarray:
     """Offsets that end exactly at ``distance``, growing more slowly rather than leaving a sliver."""
     count = len(widening(first, distance, widest))
     if count * first >= distance:
-        return np.linspace(0, distance, max(1, round(distance / first)) + 1)[1:]
+        count = max(round(distance / first), int(np.ceil(distance / (first * RATIO))))
+        return np.linspace(0, distance, count + 1)[1:]
     low, high = 0.0, np.log(RATIO)
     for _ in range(40):
         growth = (low + high) / 2

@@ -32,8 +32,8 @@ LATITUDE = Rule(
 )
 LONGITUDE = Rule(
     "longitude",
-    "lon long longitude lons longitudes nav_lon xlong xlon xlong_m lon2d tlon tlong geolon lon_rho glamt lon_0 "
-    "gridlon_0 lng",
+    "lon long longitude lons longitudes nav_lon xlong xlon xlong_m lon2d tlon tlong geolon lon_rho glamt "
+    "lon_0 gridlon_0 lng",
     "longitude",
     "degrees_east degree_east degrees_e degree_e degreese degreee",
 )
@@ -82,6 +82,10 @@ def is_position(name: Hashable, variable: xr.Variable) -> bool:
     return bool(strength(LATITUDE, name, variable) or strength(LONGITUDE, name, variable))
 
 
+def is_axis(name: Hashable, variable: xr.Variable) -> bool:
+    return any(strength(rule, name, variable) for rule in _RULES)
+
+
 def pick(rule: Rule, variables: Variables) -> Hashable | None:
     """The one variable that fits best; None if none does, and an error if several do."""
     skipped = bounds_names(variables)
@@ -93,8 +97,8 @@ def pick(rule: Rule, variables: Variables) -> Hashable | None:
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
     if any(not variables[name].equals(variables[best[0]]) for name in best[1:]):
         raise InputError(
-            f"Several coordinates could be the {rule.label}: {best}. Select one variable of a Dataset, or drop "
-            "the coordinates that do not describe this field with drop_vars."
+            f"Several coordinates could be the {rule.label}: {best}. Select one variable of a Dataset, or "
+            "drop the coordinates that do not describe this field with drop_vars."
         )
     return best[0] if best else None
 
@@ -114,12 +118,11 @@ def is_mapping(variable: xr.Variable) -> bool:
 
 
 def none_found(variables: Variables, dims: tuple[Hashable, ...]) -> NoGridError:
-    single = [
-        name for name, v in variables.items() if not v.ndim and any(strength(r, name, v) for r in _RULES)
-    ]
+    single = [name for name, variable in variables.items() if not variable.ndim and is_axis(name, variable)]
     hint = f" {single} hold a single value: select a range instead." if single else ""
     return NoGridError(
-        f"No horizontal grid was found among the dimensions {list(dims)} and coordinates {list(variables)}.{hint} "
-        "A field needs latitude and longitude values (named lat and lon, or with CF units or standard names), "
-        "or dimensions x and y. Rename or assign them, or open the file with xdamp.open_field."
+        f"No horizontal grid was found among the dimensions {list(dims)} and coordinates {list(variables)}."
+        f"{hint} A field needs numeric latitudes and longitudes (named lat and lon, or with CF units or "
+        "standard names), or one-dimensional x and y. Rename or assign them, or open the file with "
+        "xdamp.open_field."
     )

@@ -6,15 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xdamp.grids import sphere
-from xdamp.grids.axis import (
-    EPS32,
-    Bracket,
-    gaps_of,
-    latitude_axis,
-    longitude_axis,
-    not_degrees,
-    snap_fraction,
-)
+from xdamp.grids.axis import EPS32, Bracket, gaps_of, latitude_axis, longitude_axis, not_degrees
 from xdamp.grids.base import Grid
 from xdamp.grids.latlon import LatLonGrid
 from xdamp.grids.location import Location, bilinear
@@ -72,7 +64,7 @@ class ReducedGrid(Grid):
             middle = steps * (counts - 1) / 2
             place = np.clip((sphere.wrap(east - middle) + middle) / steps, 0, counts - 1)
         lower = place.astype(np.intp)
-        fraction = snap_fraction(place - lower, columns.tolerance / steps)
+        fraction = columns.snap(place - lower, steps)
         first = (np.cumsum(self.counts) - self.counts)[rows]
         west, beyond = self.order[first + lower % counts], self.order[first + (lower + 1) % counts]
         return Bracket(west, beyond, fraction, np.isfinite(lon))
@@ -94,6 +86,9 @@ class ReducedGrid(Grid):
         return self.full.cross_caps(location, lat, lon, self._along)
 
     def _locate_on(self, mesh: Mesh, y: np.ndarray, x: np.ndarray, nearest: bool) -> Location:
+        if nearest:  # Where the background is read, which near a pole is many mesh columns away.
+            at = self._locate(y, x, nearest)
+            y, x = np.where(at.inside, self.lat[at.cells[:, 0]], np.nan), self.lon[at.cells[:, 0]]
         return self.full._locate_on(mesh, y, x, nearest)
 
     def _build_mesh(self, margin: float) -> Mesh:
@@ -130,8 +125,8 @@ def reduced_grid(dim: str, lat: np.ndarray, lon: np.ndarray) -> ReducedGrid:
     """Recognised from the points alone, in any order."""
     unstructured = NoGridError(
         f"The {len(lat)} points along {dim!r} do not lie in evenly spaced rows of latitude, as a reduced "
-        "Gaussian grid's do. Unstructured grids are not supported: interpolate the field to a structured grid "
-        "first. If these are observations, pass them as obs."
+        "Gaussian grid's do. Unstructured grids are not supported: interpolate the field to a structured "
+        "grid first. If these are observations, pass them as obs."
     )
     if not (np.isfinite(lat) & np.isfinite(lon)).all():
         raise unstructured

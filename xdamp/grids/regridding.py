@@ -20,7 +20,7 @@ from xdamp.grids.projection import METRES
 def regrid(source: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
     """``source`` on the horizontal grid of ``target``, from its cells that are not NaN; NaN outside it.
 
-    Other dimensions come first, and lazy input stays lazy. Values are copied exactly if the cells are the same.
+    Other dimensions come first, and lazy input stays lazy. The same cells are copied exactly.
     """
     old, new = find_grid(source), find_grid(target)
     dtype = source.dtype if source.dtype.kind == "f" else np.dtype(float)
@@ -50,11 +50,11 @@ def regrid(source: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
         moved.data,
         dims=[*others, *new.dims],
         coords=source.drop_vars(kept).coords,
-        name=source.name,
         attrs={
             key: value for key, value in source.attrs.items() if key not in ("grid_mapping", "coordinates")
         },
     ).assign_coords(_horizontal_coords(target, new))
+    result.name = source.name  # Given None, the constructor would take a dask array's name.
     for ours, theirs in ((result.attrs, target.attrs), (result.encoding, target.encoding)):
         if "grid_mapping" in theirs:
             ours["grid_mapping"] = theirs["grid_mapping"]
@@ -84,8 +84,8 @@ def _interpolator(old: Grid, new: Grid) -> Callable[[np.ndarray], np.ndarray]:
         return np.asarray
     if old.on_sphere != new.on_sphere:
         raise InputError(
-            f"Cannot interpolate from the grid on {old.dims} to the one on {new.dims}: one is on the Earth and "
-            "the other a plain x/y plane. Give the plane a grid_mapping or 2-D latitudes and longitudes."
+            f"Cannot interpolate from the grid on {old.dims} to the one on {new.dims}: one is on the Earth "
+            "and the other a plain x/y plane. Give the plane a grid_mapping or 2-D latitudes and longitudes."
         )
     scale = _unit_ratio(old.length_unit, new.length_unit)
     if scale == 1 and old.matches(new):

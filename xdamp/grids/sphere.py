@@ -4,6 +4,8 @@ import numpy as np
 
 EARTH_RADIUS = 6371.0  # km
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
+#: A full circle within this many row spacings of a pole covers it.
+POLAR_GAP = 1.499
 
 
 def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:

@@ -13,7 +13,6 @@ from xdamp.grids.volumes import Metric
 #: Degenerate cells are given at least this share of the typical size, and this sine between their sides.
 _SMALLEST, _FLATTEST = 1e-3, 0.1
 _NEWTON_STEPS = 12
-_BLOCK = 65536
 
 
 class Surface:
@@ -28,8 +27,8 @@ class Surface:
             sound[end] &= not pole
         if not sound.any():
             raise InputError(
-                "No cell of the 2-D latitudes and longitudes has distinct neighbours in both directions, so they "
-                "do not form a grid. Check that they were read in full, and not as fill values."
+                "No cell of the 2-D latitudes and longitudes has distinct neighbours in both directions, so "
+                "they do not form a grid. Check that they were read in full, and not as fill values."
             )
         if not sound.all():
             from scipy.ndimage import distance_transform_edt
@@ -59,23 +58,37 @@ class Surface:
 
         return KDTree(self.points[:, self.known].T, balanced_tree=False, compact_nodes=False)
 
+    @cached_property
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """For each point of the tree its flat index and its cell's diagonal, and the longest of those."""
+        size = np.hypot(self.metric.x_scale, self.metric.y_scale)[self.known] / sphere.EARTH_RADIUS
+        return np.flatnonzero(self.known), size, float(size.max())
+
     def indices(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fractional (j, i) of positions, continued a little past the edges; NaN further off."""
+        nodes, size, largest = self._nodes
+        at = np.flatnonzero(sphere.possible(lat, lon))
+        targets = sphere.unit_vectors(lat[at], lon[at])
+        distance, found = self._tree.query(targets.T, distance_upper_bound=1.5 * largest)
+        near = np.isfinite(distance)
+        at, targets, distance, found = at[near], targets[:, near], distance[near], found[near]
+        guess = np.array(np.divmod(nodes[found], self.known.shape[1]), float)
+        start, on_node = guess.copy(), distance < 1e-12
+        last = self.known.shape[0] - 1
+        for row, ring, pole in zip((0, last), (1, last - 1), self.poles, strict=True):
+            if pole:  # All its nodes are equally near, so the next row tells the column.
+                polar = guess[0] == row
+                on_node |= polar & (distance < 1e-4 * size[found])
+                start[:, polar] = np.broadcast_arrays(ring, self.nearest_column(ring, targets[:, polar]))
+        place = self._refine(start, targets)
+        # Among degenerate cells there may be no solution, and the nearest node is the honest answer.
+        stuck = np.isnan(place[0]) & (distance <= size[found] / 2)
         result = np.full((2, len(lat)), np.nan)
-        wanted, nodes = np.flatnonzero(sphere.possible(lat, lon)), np.flatnonzero(self.known)
-        size = np.hypot(self.metric.x_scale, self.metric.y_scale).ravel() / sphere.EARTH_RADIUS
-        for start in range(0, len(wanted), _BLOCK):
-            at = wanted[start : start + _BLOCK]
-            targets = sphere.unit_vectors(lat[at], lon[at])
-            distance, found = self._tree.query(targets.T, distance_upper_bound=1.5 * size.max())
-            near = np.isfinite(distance)
-            at, targets, distance, node = at[near], targets[:, near], distance[near], nodes[found[near]]
-            guess = np.array(np.divmod(node, self.known.shape[1]), float)
-            place = self._refine(guess.copy(), targets)
-            # Among degenerate cells there may be no solution, and the nearest node is the honest answer.
-            stuck = np.isnan(place[0]) & (distance <= size[node] / 2)
-            result[:, at] = np.where(stuck | (distance < 1e-12), guess, place)
+        result[:, at] = np.where(stuck | on_node, guess, place)
         return result[0], result[1]
+
+    def nearest_column(self, row: int, targets: np.ndarray) -> np.ndarray:
+        return (targets.T @ self.points[:, row]).argmax(axis=1)
 
     def _refine(self, place: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Newton's method for where the bilinear surface meets each ray, stepping from cell to cell."""

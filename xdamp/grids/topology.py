@@ -1,10 +1,11 @@
-"""How a lattice of 2-D coordinates is joined and turned. Points are (3, ny, nx) unit vectors, NaN if unknown."""
+"""How 2-D coordinates are joined and turned. Points are (3, ny, nx) unit vectors, NaN if unknown."""
 
 import numpy as np
 
-from xdamp.grids.sphere import cross, dot, norm, possible
+from xdamp.grids.sphere import POLAR_GAP, cross, dot, norm, possible
 
 _MAX_HALO = 6
+_TURN = 0.03
 
 
 def known_positions(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
@@ -38,6 +39,8 @@ def headings(points: np.ndarray) -> np.ndarray:
     if norm(east) <= 0.02 * norm(centre):  # Round a pole any fixed meridian will do.
         east = np.array([0.0, 1.0, 0.0])
     frame = np.stack([cross(centre, east) / max(norm(cross(centre, east)), 1e-300), east / norm(east)])
+    # Turned by an odd angle, since grids at exactly 45 degrees are common and rounding would decide them.
+    frame = np.array([[np.cos(_TURN), np.sin(_TURN)], [-np.sin(_TURN), np.cos(_TURN)]]) @ frame
     steps = np.stack([np.nansum(np.diff(points, axis=axis), axis=(1, 2)) for axis in (1, 2)], axis=1)
     return (frame @ (steps / np.maximum(norm(steps), 1e-300))).T
 
@@ -51,6 +54,22 @@ def ring_headings(points: np.ndarray) -> tuple[float, float]:
 def is_pole(row: np.ndarray, neighbour: np.ndarray) -> bool:
     """Whether a (3, nx) row is a single place."""
     return bool(norm(row - row[:, :1]).max() < 0.01 * norm(row - neighbour).min())
+
+
+def cap_depth(row: np.ndarray, neighbour: np.ndarray) -> float:
+    """How many row spacings a closed (3, nx) end row lies from a pole that it rings; 0 if it rings none."""
+    centre = row.sum(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        depths = norm(row - centre / norm(centre)) / norm(row - neighbour)
+    return float(depths.mean()) if (depths < POLAR_GAP).all() else 0.0
+
+
+def is_torn(points: np.ndarray) -> bool:
+    """Whether most rows leap backwards somewhere, as when points were reshaped in the wrong order."""
+    steps = np.diff(points[:, :: max(1, points.shape[1] // 32)], axis=2)
+    before, leap, after = steps[..., :-2], steps[..., 1:-1], steps[..., 2:]
+    long = norm(leap) > 4 * np.maximum(norm(before), norm(after))
+    return bool((long & (dot(leap, before) < 0) & (dot(leap, after) < 0)).any(axis=1).mean() > 0.5)
 
 
 def is_fold(row: np.ndarray) -> bool:
