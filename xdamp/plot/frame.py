@@ -1,0 +1,170 @@
+"""The axes under a field: a projection that fits the grid, its limits, coastlines and a graticule."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import cartopy.crs as ccrs
+import matplotlib.path
+import matplotlib.pyplot as plt
+import numpy as np
+from cartopy.io import shapereader
+from cartopy.mpl.geoaxes import GeoAxes
+from cartopy.mpl.ticker import LongitudeLocator
+from matplotlib.axes import Axes
+
+from xdamp.errors import InputError
+from xdamp.grids import Grid
+
+_COASTLINE = Path(__file__).parents[1] / "data" / "ne_110m_coastline.shp"
+#: A map whose `tallness` is under this has its colour bar below it.
+FLAT = 0.4
+
+
+class _Footprint:
+    """Where a grid lies on the Earth, in degrees, from a sample of its cells that includes its edges."""
+
+    def __init__(self, grid: Grid) -> None:
+        most = 200 if len(grid.shape) == 2 else 40_000
+        rows = np.ix_(*(np.linspace(0, size - 1, min(size, most)).round().astype(int) for size in grid.shape))
+        lat, lon = (values[rows] for values in grid.positions())
+        self.curved = lat.ndim == 2 and not any(np.ptp(lat, axis=axis).max() < 1e-3 for axis in (0, 1))
+        self.first_row_lon = float(np.nan_to_num(lon[0, lon.shape[1] // 2])) if self.curved else 0.0
+        known = np.isfinite(lat) & np.isfinite(lon)
+        self.lat, self.lon = lat[known], lon[known]
+        self.south, self.north = float(self.lat.min()), float(self.lat.max())
+        meridians = np.unique(self.lon % 360)
+        gaps = np.diff(meridians, append=meridians[0] + 360)
+        self.width = 360 - float(gaps.max())
+        self.middle = (float(meridians[gaps.argmax()]) - self.width / 2 + 180) % 360 - 180
+        self.encircles = gaps.max() <= max(20, 1.5 * np.median(gaps))
+        self.polar = self.encircles and (
+            min(self.north, -self.south) <= 1 and max(self.north, -self.south) > 75
+        )
+        self.worldwide = self.encircles and self.north - self.south > 130
+
+    def projection(self) -> ccrs.Projection:
+        if self.polar:
+            kind = ccrs.NorthPolarStereo if self.north > -self.south else ccrs.SouthPolarStereo
+            return kind(central_longitude=self.first_row_lon)
+        if self.worldwide:
+            return ccrs.Robinson()
+        if self.encircles:
+            return ccrs.PlateCarree()
+        latitude = (self.south + self.north) / 2
+        if (self.curved or abs(latitude) > 60) and self.width < 240 and self.north - self.south < 120:
+            lat, lon = np.radians(self.lat), np.radians(self.lon)
+            x, y, z = (
+                (np.cos(lat) * np.cos(lon)).mean(),
+                (np.cos(lat) * np.sin(lon)).mean(),
+                np.sin(lat).mean(),
+            )
+            centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+            return ccrs.LambertAzimuthalEqualArea(*centre)
+        return ccrs.PlateCarree(central_longitude=self.middle)
+
+
+def map_axes(grid: Grid, projection: Any, ax: Any, figsize: Any, coastlines: bool) -> GeoAxes:
+    """Axes for a grid on the Earth. Limits already set on `ax` are kept."""
+    if projection is not None and not isinstance(projection, ccrs.Projection):
+        raise InputError(f"projection={projection!r} must be a cartopy projection, such as ccrs.Robinson().")
+    if ax is not None and not isinstance(ax, GeoAxes):
+        raise InputError(
+            f"ax is of type {type(ax).__name__}, and a field on the Earth needs one map's axes. "
+            "Make them with plt.subplots(subplot_kw={'projection': ccrs.Robinson()})."
+        )
+    if ax is not None and projection is not None and projection != ax.projection:
+        raise InputError("ax already has another projection. Give either ax or projection.")
+    footprint = _Footprint(grid)
+    fresh, chosen = ax is None, ax is None and projection is None
+    if fresh:
+        ax = _new_axes(figsize, projection=footprint.projection() if chosen else projection)
+    if ax.get_autoscale_on():
+        _fit_limits(ax, footprint)
+    if chosen and footprint.polar and not footprint.curved:
+        angle = np.linspace(0, 2 * np.pi, 361)
+        circle = matplotlib.path.Path(0.5 + 0.5 * np.stack([np.sin(angle), np.cos(angle)], axis=1))
+        ax.set_boundary(circle, transform=ax.transAxes)
+    if chosen and isinstance(ax.projection, ccrs.PlateCarree) and footprint.width < 180:
+        # A degree of longitude is shorter than one of latitude.
+        ax.set_aspect(1 / np.cos(np.radians((footprint.south + footprint.north) / 2)))
+    if coastlines:
+        ax.add_geometries(
+            _coastlines(), ccrs.PlateCarree(), facecolor="none", edgecolor="0.15", linewidth=0.5
+        )
+    if fresh:
+        labels = False if footprint.worldwide or footprint.polar else {"bottom": "x", "left": "y"}
+        ax.gridlines(
+            draw_labels=labels,
+            xlocs=LongitudeLocator(nbins=3) if tallness(ax) > 1.3 else None,
+            x_inline=False,
+            y_inline=False,
+            rotate_labels=False,
+            color="0.5",
+            alpha=0.4,
+            linewidth=0.4,
+        )
+        if figsize is None:
+            _fit_figure(ax)
+    return ax
+
+
+def plane_axes(grid: Grid, projection: Any, ax: Any, figsize: Any) -> Axes:
+    """Plain axes, in the grid's own coordinates."""
+    if projection is not None or isinstance(ax, GeoAxes):
+        raise InputError(
+            f"The field is on a plane {grid.dims} with no place on the Earth, so it cannot go on a map. "
+            "Use plain axes and no projection, or give the field a grid mapping."
+        )
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError(f"ax is of type {type(ax).__name__}, and must be one matplotlib Axes.")
+    fresh = ax is None
+    if fresh:
+        ax = _new_axes(figsize)
+    y, x = grid.positions()
+    if ax.get_autoscale_on():
+        ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    ax.set_aspect("equal" if 0.1 < np.ptp(y) / np.ptp(x) < 10 else "auto")
+    for label, dim in zip((ax.set_ylabel, ax.set_xlabel), grid.dims, strict=True):
+        label(f"{dim} [{grid.length_unit}]" if grid.length_unit else dim, parse_math=False, usetex=False)
+    if fresh and figsize is None and ax.get_aspect() != "auto":
+        _fit_figure(ax)
+    return ax
+
+
+def tallness(ax: Any) -> float:
+    """The map's height over its width."""
+    return 0.75 if ax.get_aspect() == "auto" else float(ax.get_data_ratio() * ax.get_aspect())
+
+
+def _new_axes(figsize: Any, **kind: Any) -> Any:
+    return plt.figure(figsize=figsize, layout="compressed").add_subplot(**kind)
+
+
+def _fit_figure(ax: Any) -> None:
+    """Shape the figure like the map, with room for the title and the colour bar."""
+    ratio = tallness(ax)
+    width = min(8, 5.2 / ratio)
+    beside, below = (0.8, 1.7) if ratio < FLAT else (1.6, 0.9)
+    ax.figure.set_size_inches(max(width + beside, 5), width * ratio + below)
+
+
+def _fit_limits(ax: GeoAxes, footprint: _Footprint) -> None:
+    ax.set_global()
+    if footprint.worldwide:
+        return
+    points = ax.projection.transform_points(ax.projection.as_geodetic(), footprint.lon, footprint.lat)[:, :2]
+    points = points[np.isfinite(points).all(axis=1)]
+    if len(points) == 0:
+        return
+    bounds = np.array([ax.projection.x_limits, ax.projection.y_limits]).T
+    low, high = np.clip([points.min(axis=0), points.max(axis=0)], *bounds)
+    if footprint.encircles and isinstance(ax.projection, ccrs.PlateCarree):
+        low[0], high[0] = bounds[:, 0]
+    if (low < high).all():
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+
+
+@cache
+def _coastlines() -> tuple[Any, ...]:
+    return tuple(shapereader.Reader(_COASTLINE).geometries())
