@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from math import log2, prod
 
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from xdamp.engines.frontal.factor import Factor
 from xdamp.engines.problem import Problem, Solution, Solver, Tick
 from xdamp.engines.sparse import System
 from xdamp.errors import ConvergenceError
@@ -31,9 +33,9 @@ def memory(shape: tuple[int, ...], degree: int) -> int:
     return int(nodes * (12 * fill + 300 * degree**2 * times))
 
 
-def _superlu(matrix: sp.csc_array, threshold: float) -> Inverse | None:
+def _superlu(matrix: sp.csc_array) -> Inverse | None:
     try:
-        return splu(matrix, "NATURAL", threshold, options={"SymmetricMode": True}).solve
+        return splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True}).solve
     except RuntimeError:
         return None
 
@@ -51,9 +53,9 @@ def _cholmod(matrix: sp.csc_array) -> Inverse | None:
 
 def _assembled(system: System, cholmod: bool) -> Inverse | None:
     """The inverse of the multiplied-out matrix, unless rounding has spoilt it."""
-    order = system.ordering(system.degree)
+    order = system.ordering()
     matrix = system.assemble()[order][:, order].tocsc()
-    solve = _cholmod(matrix) if cholmod else _superlu(matrix, 0.0)
+    solve = _cholmod(matrix) if cholmod else _superlu(matrix)
     if solve is None:
         return None
     back = np.argsort(order)
@@ -66,21 +68,21 @@ def _assembled(system: System, cholmod: bool) -> Inverse | None:
     return inverse if np.abs(inverse(system.apply(level)) - 1).max() < 0.3 else None
 
 
-def _chained(system: System) -> Inverse | None:
-    """The inverse through ``System.chain``, which costs more but keeps its digits."""
-    count, degree = system.size * system.times, system.degree
-    order = (system.ordering(1)[:, None] + count * np.arange(degree)).ravel()
-    growth = np.median(system.stiffness.diagonal() / system.mass)
-    matrix = system.chain() @ sp.diags_array(np.repeat(growth ** np.arange(degree), count))
-    rows = 1 / abs(matrix).max(axis=1).toarray().reshape(-1, 1)
-    solve = _superlu((sp.diags_array(rows[:, 0]) @ matrix).tocsr()[order][:, order].tocsc(), 1e-6)
-    if solve is None:
+def _frontal(system: System) -> Inverse | None:
+    """The inverse through the mixed form, which keeps its digits and needs only NumPy."""
+    try:
+        factor = Factor(system.problem).factorise()
+    except np.linalg.LinAlgError:
         return None
-    back = np.argsort(order)[:count]
+    nodes = system.nodes.copy()
+    for row in factor.matrix.poles:
+        if (pole := system.index[row].max()) >= 0:
+            nodes[pole] -= nodes[pole] % system.lattice.shape[1]
 
     def inverse(r: np.ndarray) -> np.ndarray:
-        padded = np.concatenate([np.zeros(((degree - 1) * count, r.shape[1])), r])
-        return solve((rows * padded)[order])[back]
+        rhs = np.zeros((system.index.size, system.times, r.shape[1]))
+        rhs[nodes] = r.reshape(system.times, system.size, -1).swapaxes(0, 1)
+        return factor.solve(rhs)[nodes].swapaxes(0, 1).reshape(r.shape)
 
     return inverse
 
@@ -120,8 +122,11 @@ def _is_settled(system: System, inverse: Inverse, u: np.ndarray, last: np.ndarra
 class _Factorised:
     def __init__(self, problem: Problem, cholmod: bool) -> None:
         self.system = System(problem)
-        self.inverse = _assembled(self.system, cholmod) if self.system.size else None
-        self.is_chained = False
+        #: The ways not yet tried. Over many times SuperLU beats the fronts, which cut only in space.
+        self.untried: list[Callable[[System], Inverse | None]] = [_frontal]
+        if cholmod or self.system.times > 4:
+            self.untried.insert(0, partial(_assembled, cholmod=cholmod))
+        self.inverse = self.untried.pop(0)(self.system) if self.system.size else None
 
     def _solve(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if not rhs.any():
@@ -133,13 +138,13 @@ class _Factorised:
                 found = _refine(self.system, self.inverse, rhs)
                 if _is_settled(self.system, self.inverse, found[0], found[2]):
                     return found
-            if self.is_chained:
+            if not self.untried:
                 raise ConvergenceError(
                     "The exact engine cannot solve this problem in double precision. "
                     "Use a smaller nu, a shorter lengthscale, a larger obs_error or a coarser grid."
                 )
             self.inverse = None  # Frees the first factor before the second is made.
-            self.inverse, self.is_chained = _chained(self.system), True
+            self.inverse = self.untried.pop(0)(self.system)
 
     def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
         columns = self.system.to_unknowns(rhs)

@@ -147,22 +147,9 @@ class System:
         v *= self.mass[:, None]
         return v.reshape(self.size, self.times, count).swapaxes(0, 1).reshape(u.shape) + self.data @ u
 
-    def chain(self) -> Matrix:
-        """The same equations with no product of K, in the unknowns v_k = (M⁻¹K)^k u for k below the degree.
-
-        The last block of rows takes the right-hand side, and the first block of columns gives u.
-        """
-        mass, last = _diagonal(self.mass), self.degree - 1
-        blocks: list[list[Matrix | None]] = [[None] * self.degree for _ in range(last)]
-        for k in range(last):
-            blocks[k][k : k + 2] = (sp.block_diag([a] * self.times, "csr") for a in (self.stiffness, -mass))
-        closing = [self._over_time(k, mass) for k in range(self.degree)]
-        closing[0] = closing[0] + self.data
-        closing[last] = closing[last] + self._over_time(self.degree, self.stiffness)
-        return sp.block_array([*blocks, closing], format="csr")
-
-    def ordering(self, reach: int) -> np.ndarray:
-        """The unknowns in nested-dissection order, for a matrix that couples nodes ``reach`` apart."""
+    def ordering(self) -> np.ndarray:
+        """The unknowns in nested-dissection order."""
+        reach = self.degree
         rank = _dissect((self.times, *self.lattice.shape), (1, reach, reach), self.lattice.periodic, {})
         for row, tied in zip((0, -1), self.lattice.poles, strict=True):
             if tied:

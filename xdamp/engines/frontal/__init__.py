@@ -1,0 +1,1 @@
+"""A multifrontal factorisation in NumPy, which gives both exact solves and exact variances."""
