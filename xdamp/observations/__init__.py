@@ -4,8 +4,10 @@ from xdamp.observations.checks import check_plausible, warn_if_vector_near_pole
 from xdamp.observations.collect import collect, load, observed_names
 from xdamp.observations.matching import Matches, match
 from xdamp.observations.quality import QualityControl, Screened, as_quality_control, screen
+from xdamp.observations.reading import read_observations
 from xdamp.observations.reports import Reports
 from xdamp.observations.status import Status, labels, mark, warn_dropped
+from xdamp.observations.writing import table_suffix, write_table
 
 __all__ = [
     "Matches",
@@ -21,7 +23,10 @@ __all__ = [
     "mark",
     "match",
     "observed_names",
+    "read_observations",
     "screen",
+    "table_suffix",
     "warn_dropped",
     "warn_if_vector_near_pole",
+    "write_table",
 ]

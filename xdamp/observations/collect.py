@@ -13,7 +13,7 @@ from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, names, sphere
 from xdamp.observations import columns, flags
 from xdamp.observations.dates import calendar_of, find_times
-from xdamp.observations.flatten import Flat, flatten, per_report
+from xdamp.observations.flatten import Flat, flatten, per_report, unragged
 from xdamp.observations.matching import label_column
 from xdamp.observations.numbers import as_numbers, is_fill, rows_named
 from xdamp.observations.reports import Reports, check_count
@@ -29,11 +29,11 @@ def load(obs: Any) -> Any:
 
 
 def observed_names(obs: Any, candidates: Iterable[Hashable]) -> list[Hashable]:
-    """Which of a Dataset's gridded variables the observations cover. None, or an unclear `value`, is an error."""
+    """Which of a Dataset's variables the observations cover. None, or an unclear `value`, is an error."""
     obs, candidates = load(obs), list(candidates)
     if isinstance(obs, xr.DataArray) and len(candidates) == 1:
         return candidates
-    return covered(_as_source(obs), candidates)
+    return covered(as_source(obs), candidates)
 
 
 def collect(
@@ -51,11 +51,8 @@ def collect(
     ``sole=False`` says that the field is one of several, so that a column called `value` is not its own.
     """
     obs = load(obs)
-    source, flat = _as_source(obs), None
-    if isinstance(obs, xr.DataArray) and sole:
-        name = next(iter(source))
-    else:
-        name = value_name(source, field, sole)
+    source, flat = as_source(obs), None
+    name = next(iter(source)) if isinstance(obs, xr.DataArray) and sole else value_name(source, field, sole)
     if isinstance(source, xr.Dataset):
         flat = flatten(source, name, grid)
         _check_batches(flat, field)
@@ -87,7 +84,7 @@ def collect(
                 "The observations have no 'error' column. Pass obs_error=, the standard deviation of a "
                 "report's error in the field's units: a number, a value per report or a column's name."
             )
-        error = None if column is None else _column_error(table, column, declared, target)
+        error = None if column is None else flags.errors(table, column, name, declared, target)
         what = f"Column {column!r}"
     else:
         error, what = _given_error(obs_error, table, flat, target), "obs_error"
@@ -105,11 +102,12 @@ def collect(
     return Reports(y, x, value, error, status, time, table)
 
 
-def _as_source(obs: Any) -> Source:
+def as_source(obs: Any) -> Source:
+    """A Dataset, or a DataFrame whose named index levels are columns too."""
     if isinstance(obs, xr.DataArray):
         return obs.to_dataset(name="value" if obs.name is None or obs.name in obs.coords else obs.name)
     if isinstance(obs, xr.Dataset):
-        return obs
+        return unragged(obs)
     if isinstance(obs, pd.Series):
         obs = obs.to_frame("value" if obs.name is None else obs.name)
     elif isinstance(obs, Mapping):
@@ -122,7 +120,7 @@ def _as_source(obs: Any) -> Source:
             f"obs is a {type(obs).__name__}, but must be a DataFrame with lat, lon and value, a DataArray, a "
             "Dataset or the path of a file. Join several tables with pandas.concat."
         )
-    levels = [level for level in obs.index.names if level not in (None, "line") and level not in obs.columns]
+    levels = [level for level in obs.index.names if level is not None and level not in obs.columns]
     if not levels and not (isinstance(obs.index, pd.DatetimeIndex) and obs.index.name is None):
         return obs
     table = obs.copy(deep=False)
@@ -186,14 +184,6 @@ def _warn_if_unknown(declared: str | None, target: object) -> None:
             "are taken to be the same. If they are not, correct the units.",
             ObservationWarning,
         )
-
-
-def _column_error(table: pd.DataFrame, column: Hashable, declared: str | None, target: Any) -> np.ndarray:
-    own = columns.units_of(table, column)
-    if units.is_known(own) and not units.is_known(target):
-        target = declared
-    source = own if units.is_known(own) else declared
-    return units.convert(as_numbers(table[column]), source, target, difference=True)
 
 
 def _given_error(given: Any, table: pd.DataFrame, flat: Flat | None, target: Any) -> np.ndarray:

@@ -78,10 +78,10 @@ def _one(found: list[Hashable], what: str) -> Hashable | None:
     return found[0] if found else None
 
 
-def spelled(columns: Iterable[Hashable], spellings: str, what: str) -> Hashable | None:
+def spelled(columns: Iterable[Hashable], tiers: str, what: str) -> Hashable | None:
     """The column with one of these spellings, from the first tier that has any."""
     keys = [(column, key(column)) for column in columns]
-    for tier in _tiers(spellings):
+    for tier in _tiers(tiers):
         if found := [column for column, name in keys if name in tier]:
             return _one(found, what)
     return None
@@ -89,7 +89,15 @@ def spelled(columns: Iterable[Hashable], spellings: str, what: str) -> Hashable 
 
 def find(columns: Iterable[Hashable], role: str) -> Hashable | None:
     """The column that by convention has one of the ``ROLES``."""
+    columns = list(columns)
+    if role != "time" and columns.count(role) == 1:
+        return role
     return spelled(columns, ROLES[role], f"the {role}")
+
+
+def spellings(role: str) -> frozenset[str]:
+    """Every `key` that a column in this role may have."""
+    return frozenset().union(*_tiers(ROLES[role]))
 
 
 def named(columns: Iterable[Hashable], name: Hashable) -> Hashable | None:
@@ -123,7 +131,7 @@ def error_of(columns: Iterable[Hashable], name: Hashable) -> Hashable | None:
 def measured(columns: Iterable[Hashable]) -> list[Hashable]:
     """Without the columns that only say where, when, by whom or how well."""
     columns = list(columns)
-    taken = {name for role in ROLES if role != "value" for tier in _tiers(ROLES[role]) for name in tier}
+    taken = {name for role in ROLES if role != "value" for name in spellings(role)}
     taken |= {key(column) + key(suffix) for column in columns for suffix in _ERROR_SUFFIXES.split()}
     return [c for c in columns if key(c) not in taken and not _DESCRIPTIVE.fullmatch(key(c))]
 

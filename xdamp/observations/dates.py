@@ -61,7 +61,7 @@ def find_times(
 
 def _clock(column: pd.Series, is_hour: bool) -> pd.Series | None:
     """A time of day as text; None if the column holds something else."""
-    if column.dtype.kind in "fiu":
+    if column.dtype.kind in "fiu" or (column.dtype.kind == "O" and as_text(column).str.isdigit().all()):
         number = as_numbers(column)
         if np.nanmax(number, initial=0) > 2400:
             return None

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xdamp import units
 from xdamp.observations import columns
-from xdamp.observations.numbers import as_numbers
+from xdamp.observations.numbers import as_numbers, is_fill
 
 #: GHRSST's "acceptable"; 5 is best.
 MIN_QUALITY = 4
-_GHRSST = "sea_surface_temperature"
+GHRSST = "sea_surface_temperature"
 _BAD = re.compile(r"(?<!not_)(?<![a-z])(bad|fail(ed)?|invalid|rejected|erroneous|missing|no_data)(?![a-z])")
 
 
@@ -33,16 +34,36 @@ def error_column(source: object, table: pd.DataFrame, name: Hashable) -> Hashabl
     for other, variable in _ancillary(source, table, name).items():
         if str(variable.attrs.get("standard_name")).endswith(" standard_error"):
             return other
-    found = columns.error_of(table.columns, name)
-    if found is None and name == _GHRSST and "sses_standard_deviation" in table.columns:
+    # In a table from read_observations, `error` goes with `value` and not with the file's other columns.
+    foreign = name != "value" and "value" in table.columns and "variable" in table.attrs
+    found = columns.error_of([c for c in table.columns if not (foreign and c == "error")], name)
+    if found is None and name == GHRSST and "sses_standard_deviation" in table.columns:
         return "sses_standard_deviation"
     return found
+
+
+def errors(
+    table: pd.DataFrame, column: Hashable, name: Hashable, declared: str | None, target: str | None
+) -> np.ndarray:
+    """A column of errors in `target` units. Unless it has its own, it is in those `declared` for `name`."""
+    own, error = columns.units_of(table, column), as_numbers(table[column])
+    if units.same(own, "percent") and not any(units.same(declared or target, u) for u in ("percent", "1")):
+        error, own = error / 100 * np.abs(as_numbers(table[name])), None  # relative to the value
+    source = own if units.is_known(own) else declared
+    # Scaling would disguise a fill value as a very large error.
+    error = np.where(is_fill(error), np.nan, error)
+    return units.convert(error, source, target if units.is_known(target) else declared, difference=True)
+
+
+def is_measurement(attrs: dict) -> bool:
+    """False for the flags, identifiers and bookkeeping variables of a CF file."""
+    return not {"flag_meanings", "cf_role", "sample_dimension", "instance_dimension"} & attrs.keys()
 
 
 def unbiased(table: pd.DataFrame, name: Hashable) -> np.ndarray:
     """The column's values, less the bias that a GHRSST file gives for each pixel."""
     values = as_numbers(table[name])
-    if name == _GHRSST and "sses_bias" in table.columns:
+    if name == GHRSST and "sses_bias" in table.columns:
         return values - np.nan_to_num(as_numbers(table["sses_bias"]))
     return values
 
@@ -52,9 +73,9 @@ def low_quality(source: object, table: pd.DataFrame, name: Hashable, least: int 
     low = np.zeros(len(table), bool)
     if least <= 0:
         return low
-    if name == _GHRSST and "quality_level" in table.columns:
+    if name == GHRSST and "quality_level" in table.columns:
         low |= ~(as_numbers(table["quality_level"]) >= least)
-    if name == _GHRSST and "sses_standard_deviation" in table.columns:
+    if name == GHRSST and "sses_standard_deviation" in table.columns:
         usable = as_numbers(table["sses_standard_deviation"]) > 0
         low |= ~usable & usable.any()
     for other, variable in _ancillary(source, table, name).items():

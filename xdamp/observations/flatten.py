@@ -13,6 +13,7 @@ from xdamp.grids import Grid, attach_grid, find_grid, names
 from xdamp.observations import columns
 from xdamp.observations.reports import check_count
 from xdamp.times import holds_dates, valid_time
+from xdamp.units import convert
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 Pair = tuple[xr.Variable, xr.Variable]
@@ -66,6 +67,24 @@ def flatten(ds: xr.Dataset, name: Hashable, grid: Grid | None = None) -> Flat:
     table.attrs["units"] = {k: str(v.attrs["units"]) for k, v in variables.items() if "units" in v.attrs}
     moving = horizontal | set(() if time is None else time.dims)
     return Flat(table, array, index, tuple(d for d in array.dims if d not in moving and array.sizes[d] > 1))
+
+
+def unragged(ds: xr.Dataset) -> xr.Dataset:
+    """With what a CF ragged array stores for each station or track repeated for each of its samples."""
+    for name, variable in ds.variables.items():
+        samples, owners = (variable.attrs.get(key) for key in ("sample_dimension", "instance_dimension"))
+        if variable.ndim == 1 and samples in ds.dims:
+            counts = np.nan_to_num(variable.values).astype(int)
+            owners, index = variable.dims[0], np.repeat(np.arange(len(counts)), counts)
+            used = np.arange(min(len(index), ds.sizes[samples]))
+        elif variable.ndim == 1 and owners in ds.dims:
+            samples, index = variable.dims[0], variable.values
+            used = np.flatnonzero((index >= 0) & (index < ds.sizes[owners]))
+        else:
+            continue
+        ds = ds.drop_vars(name).isel({samples: used})
+        return unragged(ds.isel({owners: xr.Variable(samples, index[used].astype(int))}))
+    return ds
 
 
 def _unpacked(ds: xr.Dataset) -> xr.Dataset:
@@ -127,8 +146,6 @@ def _time(array: xr.DataArray, variables: dict[Hashable, xr.Variable]) -> xr.Var
     if offset is None or time.dtype.kind != "M":
         return time
     if offset.dtype.kind != "m":
-        from xdamp.units import convert
-
         seconds = convert(offset.values.astype(float), offset.attrs.get("units"), "s")
         with np.errstate(invalid="ignore"):
             offset = xr.Variable(offset.dims, np.round(1e3 * seconds).astype("m8[ms]"))

@@ -134,8 +134,8 @@ def _warn_if_far(times: np.ndarray, when: xr.DataArray, field: xr.DataArray) -> 
     date = pd.Timestamp(when.values[()]) if when.dtype.kind == "M" else when.item()
     if theirs != ours:
         warn(
-            f"The reports' times are in the {theirs} calendar and the field's, {date}, in the {ours} calendar. "
-            "They were not compared, and every report is used.",
+            f"The reports' times are in the {theirs} calendar and the field's, {date}, in the {ours} "
+            "calendar. They were not compared, and every report is used.",
             ObservationWarning,
         )
         return
@@ -226,7 +226,7 @@ def _label_keys(table: pd.DataFrame, field: xr.DataArray, grid: Grid, timed: tup
 def _by_label(table: pd.DataFrame, column: Hashable, coord: xr.DataArray) -> _Key:
     labels, given = coord.values.ravel(), table[column]
     if labels.dtype.kind in "fiu":
-        if given.dtype.kind == "M" or columns.key(column) == "time" and given.dtype.kind not in "fiu":
+        if given.dtype.kind == "M" or (columns.key(column) == "time" and given.dtype.kind not in "fiu"):
             raise InputError(
                 f"The reports' {column!r} holds dates, but the field's {coord.name!r} holds plain numbers. "
                 "Give the field dates, or the reports the same numbers."

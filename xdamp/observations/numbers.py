@@ -27,10 +27,8 @@ MISSING = frozenset(
     }
     | {"nan", "-nan", "nat", "nd", "null", "\\n", "none", "missing", "/", "//", "///", "////", "/////"}
 )
-_FILLS = np.array(
-    [-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, -32767, -32768, -9.99e8]
-    + [-2147483647, 1e20, -1e20]
-)
+_FILLS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, -9.99e8, 1e20, -1e20)
+_INTEGER_FILLS = (-32767, -32768, -2147483647)
 _ANGLE = (
     r"(?i)^(?P<before>[NSEW])?\s*(?P<sign>[-+])?(?P<degrees>\d+(?:\.\d*)?)\s*[°º]?"
     r"(?:(?<=[°º\s])\s*(?P<minutes>[0-5]?\d(?:\.\d*)?)\s*['\u2032\u2019]"
@@ -42,8 +40,7 @@ def rows_named(column: pd.Series | pd.DataFrame, where: np.ndarray) -> str:
     """The first few rows under a mask, by their labels."""
     rows = np.flatnonzero(where)
     shown = ", ".join(map(str, column.index[rows[:5]]))
-    word = "line" if column.index.name == "line" else "row"
-    return f"{word}{'s' * (len(rows) > 1)} {shown}" + f" and {len(rows) - 5:,} more" * (len(rows) > 5)
+    return f"row{'s' * (len(rows) > 1)} {shown}" + f" and {len(rows) - 5:,} more" * (len(rows) > 5)
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -89,7 +86,7 @@ def is_fill(values: np.ndarray) -> np.ndarray:
     if fill.any():
         odd = values[fill]
         usual = np.abs(odd) >= 9e29
-        for stand_in in _FILLS:
+        for stand_in in (*_FILLS, *_INTEGER_FILLS):
             usual |= np.abs(odd - stand_in) <= 1e-7 * abs(stand_in)
         fill[fill] = usual & np.isfinite(odd)
     return fill

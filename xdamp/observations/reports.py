@@ -14,7 +14,7 @@ MAX_REPORTS = 500_000_000
 
 @dataclass(frozen=True, eq=False)
 class Reports:
-    """A row for each input report, in input order. The arrays may be views of the input: never write to them."""
+    """A row for each input report, in input order. The arrays may be views of the input, so are only read."""
 
     y: np.ndarray  #: (n,) latitude, or y on a plane.
     x: np.ndarray

@@ -89,11 +89,11 @@ def covered(source: Source, candidates: Iterable[Hashable]) -> list[Hashable]:
     found = {name: column for name in candidates if (column := _alike(source, name)) is not None}
     # Variables such as T and t differ only in case, and one column does not observe both.
     found = {name: column for name, column in found.items() if column == name or column not in found}
+    others = {name: _synonym(source, name) for name in candidates if name not in found}
+    claims = [*found.values(), *others.values()]
+    found |= {name: column for name, column in others.items() if column and claims.count(column) == 1}
     if found:
-        return list(found)
-    found = {name: column for name in candidates if (column := _synonym(source, name)) is not None}
-    if found and len(set(found.values())) == len(found):
-        return list(found)
+        return [name for name in candidates if name in found]
     if columns.find(choices(source), "value") is None:
         raise InputError(
             f"The observations have {columns.listed(choices(source))}, and none is named like a gridded "
