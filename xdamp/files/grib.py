@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from xdamp.errors import warn
+from xdamp.errors import InputError, warn
 
 # Messages that differ in one of these keys cannot share an array.
 _KEYS = ("paramId", "typeOfLevel", "stepType", "dataType", "uvRelativeToGrid", "md5GridSection")
@@ -51,6 +51,11 @@ def _open(path: Path, name: str, keys: dict[str, Any], messages: int) -> xr.Data
     options = {"indexpath": "", "filter_by_keys": keys, "errors": "raise"}
     dataset = xr.open_dataset(path, engine="cfgrib", decode_timedelta=True, backend_kwargs=options)
     (field,) = dataset.data_vars.values()
+    if "latitude" not in dataset.coords:
+        raise InputError(
+            f"{name} in '{path.name}' is of grid type {field.attrs.get('GRIB_gridType')!r}, which has no "
+            "latitudes and longitudes. Convert it to grid points first, as with cdo sp2gp."
+        )
     slices = math.prod(size for dim, size in field.sizes.items() if dim not in _HORIZONTAL)
     if messages > slices:
         warn(
