@@ -143,6 +143,7 @@ def test_a_monthly_climatology_follows_the_dates(field, truth):
     ]
     np.testing.assert_allclose(metrics.acc(field, truth, normal), expected)
     np.testing.assert_allclose(metrics.acc(field[2], truth[2], normal), expected[2])
+    np.testing.assert_allclose(metrics.bias(field, normal), average(field - normal[[0, 1, 1]].values))
     with pytest.raises(InputError, match=r"climatology varies along \['season'\]"):
         metrics.acc(field, truth, normal.rename(month="season"))
 

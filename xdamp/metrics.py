@@ -229,7 +229,7 @@ def _pair(field: xr.DataArray, references: dict[str, Any]) -> tuple[xr.DataArray
             paired.append(xr.Variable((), float(given)))
             continue
         other = choose(given, field.name, role)
-        if role != "truth":
+        if role != "truth" or set(_SEASONAL) & set(other.dims):
             other = _narrow(other, field, role)
         other = _match_batches(other, field, grid, role).astype(float, copy=False)
         other = _match_cells(other, field, grid, role)
