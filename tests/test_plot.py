@@ -88,6 +88,18 @@ def test_every_place_has_its_colour(lat, lon, kind):
     assert isinstance(ax.projection, kind)
 
 
+@pytest.mark.parametrize("projection", [ccrs.RotatedPole(-162, 39.25), ccrs.EuroPP(), ccrs.Mercator(20)])
+def test_a_given_projection_keeps_field_and_marks_in_place(projection):
+    field, lat, lon = (
+        make(np.arange(35.0, 66), np.arange(-10.0, 31)),
+        np.array([40.0, 60]),
+        np.array([0.0, 20]),
+    )
+    assert_shows_pattern(field, lat, lon, projection=projection)
+    ax = plot(field, obs=pd.DataFrame({"lat": lat, "lon": lon}), projection=projection)
+    np.testing.assert_allclose(marks(ax, "reports").get_offsets(), on_map(ax, lat, lon))
+
+
 def test_there_is_no_seam():
     field = make(np.arange(-88.0, 90, 4), np.arange(2.0, 360, 4))
     lon = np.linspace(-5, 5, 41)

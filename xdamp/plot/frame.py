@@ -19,6 +19,8 @@ from xdamp.grids import Grid
 _COASTLINE = Path(__file__).parents[1] / "data" / "ne_110m_coastline.shp"
 #: A map whose `tallness` is under this has its colour bar below it.
 FLAT = 0.4
+#: True longitude and latitude, which a rotated projection's own ``as_geodetic()`` is not.
+DEGREES = ccrs.PlateCarree()
 
 
 class _Footprint:
@@ -89,9 +91,7 @@ def map_axes(grid: Grid, projection: Any, ax: Any, figsize: Any, coastlines: boo
         # A degree of longitude is shorter than one of latitude.
         ax.set_aspect(1 / np.cos(np.radians((footprint.south + footprint.north) / 2)))
     if coastlines:
-        ax.add_geometries(
-            _coastlines(), ccrs.PlateCarree(), facecolor="none", edgecolor="0.15", linewidth=0.5
-        )
+        ax.add_geometries(_coastlines(), DEGREES, facecolor="none", edgecolor="0.15", linewidth=0.5)
     if fresh:
         labels = False if footprint.worldwide or footprint.polar else {"bottom": "x", "left": "y"}
         ax.gridlines(
@@ -153,7 +153,7 @@ def _fit_limits(ax: GeoAxes, footprint: _Footprint) -> None:
     ax.set_global()
     if footprint.worldwide:
         return
-    points = ax.projection.transform_points(ax.projection.as_geodetic(), footprint.lon, footprint.lat)[:, :2]
+    points = ax.projection.transform_points(DEGREES, footprint.lon, footprint.lat)[:, :2]
     points = points[np.isfinite(points).all(axis=1)]
     if len(points) == 0:
         return

@@ -12,6 +12,7 @@ from matplotlib.image import AxesImage
 
 from xdamp.errors import InputError
 from xdamp.grids import Grid
+from xdamp.plot.frame import DEGREES
 
 _MOST_PIXELS = 4000  # along a side
 
@@ -49,8 +50,7 @@ class CellImage(AxesImage):
         x, y = np.meshgrid(_centres(left, right, width), _centres(bottom, top, height))
         x, y = x.ravel(), y.ravel()
         if self._grid.on_sphere:
-            projection = self._map.projection
-            x, y = projection.as_geodetic().transform_points(projection, x, y)[:, :2].T
+            x, y = DEGREES.transform_points(self._map.projection, x, y)[:, :2].T
         seen = np.isfinite(x) & np.isfinite(y)
         pixels = np.full(x.shape, np.nan)
         pixels[seen] = self._grid.locate(y[seen], x[seen], method="nearest").sample(self._values)

@@ -13,6 +13,7 @@ from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, attach_grid, find_grid, names, sphere
 from xdamp.observations import Status, collect, load
 from xdamp.observations.track_points import has_times, point_table, position_names
+from xdamp.plot.frame import DEGREES
 
 _FATES = {"status", "analysis"}  # the columns that mark Posterior.observations
 _MOST_DOTS = 500_000
@@ -130,7 +131,7 @@ def draw_places(ax: Any, places: pd.DataFrame, grid: Grid) -> None:
 
 def _project(ax: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """(n, 2) map coordinates, NaN where the projection does not reach."""
-    points = ax.projection.transform_points(ax.projection.as_geodetic(), sphere.wrap(lon), lat)[:, :2]
+    points = ax.projection.transform_points(DEGREES, sphere.wrap(lon), lat)[:, :2]
     return np.where(np.isfinite(points), points, np.nan)
 
 
