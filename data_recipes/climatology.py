@@ -24,8 +24,8 @@ def main(folder: Path, output: Path, time: datetime.datetime, years: tuple[int, 
         paths = sorted(folder.glob("*_????????-??T??.nc"))
         if len(sources := {path.name.rpartition("_")[0] for path in paths}) != 1:
             raise InputError(
-                f"{folder} holds {sorted(sources) or 'no fetched files'}, and must hold one variable from one "
-                "source. Fetch each into a folder of its own."
+                f"{folder} holds {sorted(sources) or 'no fetched files'}, and must hold one variable from "
+                "one source. Fetch each into a folder of its own."
             )
         check_output(output, inputs=paths)
         try:

@@ -34,7 +34,9 @@ def main(
         if not todo:
             return
         if not (key := os.environ.get("CDSAPI_KEY", "").strip()):
-            raise InputError("Set CDSAPI_KEY to the personal access token on your Climate Data Store profile.")
+            raise InputError(
+                "Set CDSAPI_KEY to the personal access token on your Climate Data Store profile."
+            )
         try:
             from ecmwf.datastores import Client
             from ecmwf.datastores.processing import DownloadError, ProcessingFailedError

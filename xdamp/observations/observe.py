@@ -9,6 +9,7 @@ import xarray as xr
 
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, Location, attach_grid, find_grid, gridded_names, names
+from xdamp.observations import columns
 from xdamp.observations.observe_slices import TRACK_TIME, select_slices
 from xdamp.observations.track_cells import seen_cells
 from xdamp.observations.track_points import has_times, point_table, position_names
@@ -16,6 +17,7 @@ from xdamp.priors.lengths import to_length
 from xdamp.times import holds_dates, valid_time
 
 _KEPT_ATTRS = ("units", "long_name", "standard_name")
+_STALE_COLUMNS = ("value", "error", "obs", "sses_bias", "sses_standard_deviation", "quality_level")
 _UNITS = {"lat": "degrees_north", "lon": "degrees_east"}
 
 
@@ -131,7 +133,8 @@ def _observe(field: xr.DataArray, where: Any, noise: Any, random: np.random.Gene
 
     batch = [dim for dim in field.dims if dim not in grid.dims and dim not in picks]
     coords: dict[Hashable, Any] = _batch_coords(field, batch)
-    stale = {"value", "error", "obs", field.name, *batch}
+    # What the points' source said of its own values is not true of these.
+    stale = {*_STALE_COLUMNS, field.name, columns.error_of(table.columns, field.name), *batch}
     for key in table.columns.difference(list(stale), sort=False):
         coords[key] = "obs", table[key].to_numpy(), {"units": _UNITS[key]} if key in _UNITS else {}
     if times is not None:

@@ -27,7 +27,7 @@ def draw_pairs(grid: Grid) -> Pairs:
     # Drawn in canonical order, so that the caller's layout does not change the estimate.
     canonical = grid.to_canonical(np.arange(grid.size).reshape(grid.shape)).ravel()
     first = random.choice(canonical, _PAIRS, p=area[canonical] / area[canonical].sum())
-    reach = np.exp(random.uniform(*np.log([0.7 * grid.spacing, max(grid.extent / 2, grid.spacing)]), _PAIRS))
+    reach = np.geomspace(0.7 * grid.spacing, max(grid.extent / 2, grid.spacing), _PAIRS)
     heading = random.uniform(0, 2 * np.pi, _PAIRS)
     if grid.on_sphere:
         here = sphere.unit_vectors(y[first], x[first])
