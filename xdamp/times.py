@@ -76,7 +76,9 @@ def valid_time(field: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
     if others and time.attrs.get("standard_name") == "time" and step.name == "forecast_period":
         return time
     if time.dtype == object:
-        step = step.copy(data=step.values.astype("m8[us]").astype(object))
+        # cftime dates add to Python's timedelta only, which xarray would turn back into timedelta64.
+        time, step = xr.broadcast(time, step)
+        return time.copy(data=time.values + step.values.astype("m8[us]").astype(object)).rename("valid_time")
     return (time + step).rename("valid_time")
 
 

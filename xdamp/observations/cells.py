@@ -48,12 +48,9 @@ def typed(
             result[name] = _text(table[name], cells, mark)
         else:
             result[name] = numbers
-            doubtful = (
-                cells[cells.str.contains(_OTHER[mark], regex=False, na=False)] if not marks[name] else ()
-            )
-            if len(doubtful):
+            if not marks[name] and (grouped := cells.str.contains(_OTHER[mark], regex=False, na=False)).any():
                 warn(
-                    f"Column {name!r} has {doubtful.iloc[0]!r}, where {_OTHER[mark]!r} was taken to mark "  # type: ignore[attr-defined]
+                    f"Column {name!r} has {cells[grouped].iloc[0]!r}, where {_OTHER[mark]!r} was taken to mark "
                     f"thousands. If it is a decimal mark, use one mark throughout the file; if not, pass "
                     f"decimal={mark!r} to read_observations.",
                     ObservationWarning,

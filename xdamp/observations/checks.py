@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError, ObservationWarning, warn
+from xdamp.grids import find_grid
 from xdamp.observations.reports import Reports
 from xdamp.units import is_known, same
 
@@ -79,10 +80,10 @@ def _hundredfold(pascals: np.ndarray, hectopascals: np.ndarray) -> np.ndarray:
 def warn_if_vector_near_pole(field: xr.DataArray, reports: Reports) -> None:
     """East and north turn right round a pole, so a component is not a smooth scalar there."""
     described = f"{field.attrs.get('standard_name')} {field.attrs.get('long_name')}".lower()
-    if not (_COMPONENT.fullmatch(str(field.name).lower()) or _DIRECTED.search(described)):
+    if "vorticity" in described or not (
+        _COMPONENT.fullmatch(str(field.name).lower()) or _DIRECTED.search(described)
+    ):
         return
-    from xdamp.grids import find_grid
-
     near = np.count_nonzero((np.abs(reports.y) >= _POLAR) & (reports.status == 0))
     if near and find_grid(field).on_sphere:
         warn(

@@ -200,7 +200,7 @@ def _given_error(given: Any, table: pd.DataFrame, flat: Flat | None, target: Any
     try:
         if np.asarray(given).dtype.kind in "bcMm":
             raise TypeError
-        error = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+        error: np.ndarray = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise InputError(
             f"obs_error is {given!r:.80}, but must be a number, a number per report or a column's name."

@@ -1,14 +1,16 @@
 """Report times, however they are spelled, as datetime64 in UTC or as cftime dates."""
 
 import re
-import warnings
 from collections.abc import Hashable
+from datetime import datetime
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xdamp.errors import InputError
+from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.observations import columns
 from xdamp.observations.numbers import as_numbers, as_text, rows_named
 
@@ -21,7 +23,7 @@ _ZONES |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZS
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)(.*)", re.DOTALL)
 _YEAR_FIRST = re.compile(r"(\d{4})\s?[-/.年]\s?(\d\d?)\s?[-/.月]\s?(\d\d?)(?!\d)日?(.*)", re.DOTALL)
-_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z|[-+]\d\d:?\d\d)?)?"
+_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z| ?[-+]\d\d:?\d\d)?)?"
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -46,7 +48,7 @@ def find_times(
         column = dated[0]
     series, units = table[column], columns.units_of(table, column)
     date = columns.spelled(table.columns, _DATE, "the date")
-    if date is not None and series.dtype.kind != "M":
+    if date is not None and (series.dtype.kind != "M" or (date == column and _all_midnight(series))):
         hour = (
             columns.spelled(table.columns, "hour uhrzeit heure hora", "the hour")
             if date == column
@@ -55,8 +57,16 @@ def find_times(
         clock = None if hour is None else _clock(table[hour], columns.key(hour) != "time")
         if clock is not None:
             day = as_text(table[date]).str.replace(r"([T ]00:00:00|\.0)$", "", regex=True)
+            day = day.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
             series = (day + " " + clock).rename(column)
-    return Times(as_dates(series, units, calendar=calendar, dayfirst=dayfirst), column)
+    dates = as_dates(series, units, calendar=calendar, dayfirst=dayfirst)
+    if dates is None:
+        _warn_if_serial(series)
+    return Times(dates, column)
+
+
+def _all_midnight(dates: pd.Series) -> bool:
+    return dates.dt.tz is None and dates.dt.normalize().equals(dates)
 
 
 def _clock(column: pd.Series, is_hour: bool) -> pd.Series | None:
@@ -121,11 +131,10 @@ def as_dates(
 def _from_numbers(column: pd.Series, units: str | None, calendar: str) -> np.ndarray | None:
     numbers = as_numbers(column)
     if units is not None and " since " in units:
-        import xarray as xr
-
         try:
             attrs = {"units": units, "calendar": calendar}
-            return xr.decode_cf(xr.Dataset({"t": ("row", numbers, attrs)}))["t"].values
+            dates = xr.decode_cf(xr.Dataset({"t": ("row", numbers, attrs)}))["t"].values
+            return np.where(np.isnan(numbers), None, dates) if dates.dtype == object else dates  # type: ignore[call-overload]
         except (ValueError, OverflowError):
             raise InputError(f"Column {column.name!r} cannot be read as dates in {units!r}.") from None
     known = np.isfinite(numbers)
@@ -140,6 +149,19 @@ def _from_numbers(column: pd.Series, units: str | None, calendar: str) -> np.nda
                 dates[known] = parsed.to_numpy()[codes]
                 return dates
     return None
+
+
+def _warn_if_serial(column: pd.Series) -> None:
+    """Numbers that look like dates are not guessed at, because several origins give plausible ones."""
+    if column.dtype.kind not in "fiu" or column.isna().all():
+        return
+    for low, high, units in ((2e4, 7e4, "days since 1899-12-30"), (1e8, 4e9, "seconds since 1970-01-01")):
+        if low < column.min() and column.max() < high:
+            warn(
+                f"Column {column.name!r} holds numbers such as {column.min()}, which are not read as dates. "
+                f"Save them as dates, or put their origin in the column's name: '{column.name} [{units}]'.",
+                ObservationWarning,
+            )
 
 
 def _year_first(text: pd.Series, name: Hashable, dayfirst: bool | None) -> pd.Series:
@@ -178,7 +200,7 @@ def _in_calendar(text: pd.Series, calendar: str) -> np.ndarray | None:
     for i, item in text.dropna().items():
         # The clock and its zone are read on a day that every calendar has.
         found = _YEAR_FIRST.fullmatch(item)
-        clock = _parse_one(f"2001-01-15{found[4]}") if found else None
+        clock = _parse_one(re.sub(r"(UTC|GMT)(?=[-+])", "", f"2001-01-15{found[4]}")) if found else None
         if found is None or clock is None:
             return None
         since = pd.to_datetime(clock, utc=True) - pd.Timestamp("2001-01-15", tz="UTC")
@@ -192,45 +214,54 @@ def _in_calendar(text: pd.Series, calendar: str) -> np.ndarray | None:
 
 def _parse(text: pd.Series, zone: str | None) -> np.ndarray:
     """NaT where unreadable. `zone`, from a header such as "time (CET)", is for times that state none."""
-    if zone is not None and (zone in _ZONES or re.fullmatch(r"(UTC|GMT)[-+][\d:]+", zone)):
-        bare = ~text.str.contains(r"\d:\d\d.*(?:[-+]\d|[B-OQ-Z][A-Z]*$(?<![AP]M))", na=True)
-        text = (
-            text.mask(bare & text.str.contains(":", na=False), text + " " + zone)
-            if _ZONES.get(zone, 1)
-            else text
-        )
+    text = text.str.replace(r"\s*(?:UTC|GMT)$", "Z", regex=True)
+    # dateutil would read "UTC+1" as POSIX does, with the sign reversed.
+    text = text.str.replace(r"\s*(?:UTC|GMT)\s*([-+]\d)", r" \1", regex=True)
     iso = text.str.fullmatch(_ISO, na=False).to_numpy(bool)
-    dates = np.full(len(text), np.datetime64("NaT", "us"))
     other = [_parse_one(item) if isinstance(item, str) else None for item in text[~iso]]
+    dates, bare = np.full(len(text), np.datetime64("NaT", "us")), np.zeros(len(text), bool)
     for where, parsed in (
         (iso, pd.to_datetime(text[iso].to_numpy(object), format="ISO8601", utc=True, errors="coerce")),
         (~iso, pd.to_datetime(other, utc=True, errors="coerce")),
     ):
         dates[where] = parsed.tz_convert(None).to_numpy()
+    if zone is None or not re.fullmatch(r"[A-Z]{2,4}([-+][\d:]+)?|[A-Z]\w+/[A-Z][\w/-]+|(?i:local.*)", zone):
+        return dates
+    bare[iso] = ~text[iso].str.contains(r"[T ].*[-+Z]").to_numpy(bool)
+    bare[~iso] = [date is not None and date.tzinfo is None for date in other]
+    dates[bare] = _in_utc(dates[bare], zone)
     return dates
 
 
-def _parse_one(text: str) -> Any:
-    from datetime import datetime
+def _in_utc(local: np.ndarray, zone: str) -> np.ndarray:
+    noon = _parse_one("2001-01-15 12:00 " + re.sub(r"^(UTC|GMT)(?=[-+])", "", zone))
+    if noon is not None and noon.tzinfo is not None:
+        return local - np.timedelta64(noon.utcoffset())
+    try:
+        return pd.DatetimeIndex(local).tz_localize(ZoneInfo(zone), "NaT", "NaT").tz_convert(None).to_numpy()
+    except (KeyError, ValueError):
+        return np.full_like(local, np.datetime64("NaT"))
 
+
+def _zone(name: str | None, offset: int | None) -> int | None:
+    if offset is not None or name is None:
+        return offset
+    if name not in _ZONES:
+        raise ValueError(name)
+    return 3600 * _ZONES[name]
+
+
+def _parse_one(text: str) -> Any:
     from dateutil import parser
 
-    # dateutil reads "UTC+1" as POSIX does, with the sign reversed.
-    text = re.sub(r"\s*(UTC|GMT)\s*(?=[-+]\d)", " ", text)
-    zones = {name: 3600 * hours for name, hours in _ZONES.items()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")  # an unknown zone, which would be ignored
-        try:
-            # Two defaults expose a date that lacks its year, month or day.
-            one, other = (
-                parser.parse(text, datetime(year, month, month), tzinfos=zones)
-                for year, month in ((2000, 1), (2004, 3))
-            )
-        except (ValueError, OverflowError, Warning):
-            return None
-    if re.fullmatch(r"\d{4}-\d\d", text):
-        return one
-    return one if one == other else None
+    # A second reading, with other defaults, exposes a date that lacks a part or could be read two ways.
+    swap = not re.search(r"(^|\s)\d{4}[-/.\d]", text)
+    try:
+        one = parser.parse(text, default=datetime(2000, 1, 1), tzinfos=_zone)
+        other = parser.parse(text, default=datetime(2004, 3, 3), tzinfos=_zone, dayfirst=swap)
+    except (ValueError, OverflowError):
+        return None
+    return one if one == other or re.fullmatch(r"\d{4}-\d\d", text) else None
 
 
 def calendar_of(dates: np.ndarray) -> str:

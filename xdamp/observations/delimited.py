@@ -23,8 +23,9 @@ _MARKS = {
 }
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 500
+_TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|summe|gesamt|mean|average|mittelwert):?")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
-_POSITION = re.compile(r"['=\"]*[NSEW]?\s*[-+\u2212]?[.,]?\d", re.IGNORECASE)
+_POSITION = re.compile("['=\"]*[NSEWnsew]?\\s*[-+\u2212]?[.,]?\\d")
 
 
 @dataclass(frozen=True)
@@ -58,16 +59,20 @@ def read_delimited(data: bytes, dialect: Dialect) -> pd.DataFrame:
     for place in table.columns:
         table[place] = table[place].str.strip()
 
-    # Rows that hold no report: blank ones, comments, and the header again where files were joined.
+    # Rows that hold no report: blank ones, comments, footnotes, and the header again where files were joined.
     y, x = (table[place] for place in header.positions)
     odd = table[~y.str.match(r"-?\d") | ~x.str.match(r"-?\d")]
     skip = (odd == "").all(axis=1) | (odd[0].str.match("#(?!N/A)") & (odd.iloc[:, -1] == ""))
+    skip |= (odd.iloc[:, 1:] == "").all(axis=1) & ~odd[0].str.match(_POSITION.pattern)
     skip |= odd[header.positions[0]].str.lstrip("\ufeff") == header.cells[header.positions[0]]
     table = table.drop(index=odd.index[skip]) if skip.any() else table
     declared = {}
     if len(table) and _is_units(table.iloc[0].tolist(), header.positions):
-        declared = {i: unit for i, cell in enumerate(table.iloc[0]) if (unit := cell.strip("[]() "))}
+        declared = {
+            i: unit for i, cell in enumerate(table.iloc[0]) if (unit := cell.strip("[]() ").removeprefix("-"))
+        }
         table = table.iloc[1:]
+    table = _without_totals(table)
 
     kept = [i for i, name in enumerate(header.cells) if name or (table[i] != "").any()]
     names = {i: header.cells[i] or f"Unnamed: {i}" for i in kept}
@@ -78,6 +83,17 @@ def read_delimited(data: bytes, dialect: Dialect) -> pd.DataFrame:
     table = typed(table, [names[i] for i in header.positions], header.separator, dialect.decimal)
     if declared:
         table.attrs["units"] = {names[i]: unit for i, unit in declared.items() if i in names}
+    return table
+
+
+def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
+    """A spreadsheet's closing sums or means would pass for a report."""
+    while len(table) > 1 and any(found := [cell for cell in table.iloc[-1] if _TOTAL.fullmatch(cell)]):
+        # A column such as "statistic" says "mean" in other rows too.
+        if (table.iloc[:-1] == found[0]).any(axis=None):
+            break
+        warn(f"The last row is labelled {found[0]!r}, so it is not read as a report.", ObservationWarning)
+        table = table.iloc[:-1]
     return table
 
 
@@ -101,6 +117,12 @@ def _decode(data: bytes, encoding: str | None) -> str:
 
 def _legacy(data: bytes) -> str:
     """Numbers and separators are the same in every code page, so only names depend on this guess."""
+    text = data.decode("utf-8", "replace")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
+        warn(
+            "The file is UTF-8 with some damaged characters, which are read as '\ufffd'.", ObservationWarning
+        )
+        return text
     text = data.decode("cp1252", "replace")
     # Western European words seldom have three accented letters running, or a symbol inside them.
     odd = re.search(
@@ -191,7 +213,7 @@ def _is_units(cells: list[str], positions: tuple[int, int]) -> bool:
     """Whether a first row gives units, as ERDDAP's does."""
     if any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in cells if cell != "1"):
         return False
-    return not _holds_report(cells, positions) and any(cell.lower() not in MISSING for cell in cells)
+    return not _holds_report(cells, positions) and any(c == "-" or c.lower() not in MISSING for c in cells)
 
 
 def _regular_rows(body: str, header: _Header) -> pd.DataFrame | None:

@@ -82,7 +82,7 @@ def unragged(ds: xr.Dataset) -> xr.Dataset:
             used = np.flatnonzero((index >= 0) & (index < ds.sizes[owners]))
         else:
             continue
-        ds = ds.drop_vars(name).isel({samples: used})
+        ds = ds.drop_vars([name]).isel({samples: used})
         return unragged(ds.isel({owners: xr.Variable(samples, index[used].astype(int))}))
     return ds
 

@@ -197,7 +197,7 @@ def label_column(table: pd.DataFrame, coord: xr.DataArray) -> Hashable | None:
 
 
 def _label_keys(table: pd.DataFrame, field: xr.DataArray, grid: Grid, timed: tuple) -> list[_Key]:
-    keys, done = [], set(grid.dims)
+    keys, done = [], set[Hashable](grid.dims)
     for name in dict.fromkeys([*field.dims, *field.coords]):
         if name in grid.dims or (coord := field[name]).ndim > 1 or done & set(coord.dims):
             continue

@@ -20,7 +20,7 @@ def inflation(scores: np.ndarray) -> float:
     """How much wider than expected the bulk of these absolute scores is spread; never under 1."""
     if len(scores) < 10:
         return 1.0
-    share, expected = (0.85, 1.4395) if len(scores) >= 100 else (0.5, 0.6745)
+    share, expected = (0.9, 1.645) if len(scores) >= 100 else (0.5, 0.6745)
     return max(1.0, float(np.quantile(scores, share)) / expected)
 
 

@@ -26,9 +26,11 @@ MISSING = frozenset(
         "<na>",
     }
     | {"nan", "-nan", "nat", "nd", "null", "\\n", "none", "missing", "/", "//", "///", "////", "/////"}
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv"}
 )
 _FILLS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, -9.99e8, 1e20, -1e20)
 _INTEGER_FILLS = (-32767, -32768, -2147483647)
+_WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _ANGLE = (
     r"(?i)^(?P<before>[NSEW])?\s*(?P<sign>[-+])?(?P<degrees>\d+(?:\.\d*)?)\s*[°º]?"
     r"(?:(?<=[°º\s])\s*(?P<minutes>[0-5]?\d(?:\.\d*)?)\s*['\u2032\u2019]"
@@ -60,6 +62,9 @@ def as_numbers(column: pd.Series, hemispheres: str = "") -> np.ndarray:
     given = text.notna().to_numpy()
     if hemispheres and (unread := given & np.isnan(numbers)).any():
         numbers[unread] = _angles(text[unread], hemispheres)
+    if (unread := given & np.isnan(numbers)).any():  # full-width digits
+        plain = pd.to_numeric(text[unread].map(lambda cell: cell.translate(_WIDE)), errors="coerce")
+        numbers[unread] = plain.to_numpy(dtype=np.float64, na_value=np.nan)
     if (unread := given & np.isnan(numbers)).any():
         raise InputError(
             f"Column {column.name!r} holds {text[unread].iloc[0]!r}, which is not a number "

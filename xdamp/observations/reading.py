@@ -196,7 +196,7 @@ def _relabelled(ds: xr.Dataset, given: dict[str, str | None]) -> xr.Dataset:
             ds = ds.assign_coords(valid_time=ds[found].variable)
         elif role != "time":
             attrs = ds[found].attrs | {"standard_name": _STANDARD_NAMES[role]}
-            ds = ds.drop_vars(found).assign_coords({role: (ds[found].dims, ds[found].values, attrs)})
+            ds = ds.drop_vars([found]).assign_coords({role: (ds[found].dims, ds[found].values, attrs)})
     return ds
 
 

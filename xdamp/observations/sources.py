@@ -105,7 +105,7 @@ def _in_memory(opened: xr.Dataset) -> xr.Dataset:
         if variable.dtype.kind != "f" or names.is_position(name, variable):
             continue
         limits = (variable.attrs.get("valid_min"), variable.attrs.get("valid_max"))
-        if np.size(variable.attrs.get("valid_range")) == 2:
+        if np.size(variable.attrs.get("valid_range", ())) == 2:
             limits = tuple(variable.attrs["valid_range"])
         low, high = (_unpacked_limit(limit, variable.encoding) for limit in limits)
         if (low < np.inf or high < np.inf) and not low > high:

@@ -1,6 +1,7 @@
 """Which column or variable of the observations holds a field's values."""
 
 from collections.abc import Hashable, Iterable
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -10,7 +11,7 @@ from xdamp.errors import InputError
 from xdamp.grids import names
 from xdamp.observations import columns
 
-Source = pd.DataFrame | xr.Dataset
+Source: TypeAlias = pd.DataFrame | xr.Dataset
 
 
 def choices(source: Source) -> list[Hashable]:
@@ -64,7 +65,7 @@ def _guess(source: Source, field: xr.DataArray) -> Hashable | None:
 
 def value_name(source: Source, field: xr.DataArray, sole: bool) -> Hashable:
     """Where the values for `field` are. Unless it is the `sole` field, only its name counts."""
-    found = "value" if sole and _origin(source) is not None else None
+    found: Hashable | None = "value" if sole and _origin(source) is not None else None
     if found is None and field.name is not None:
         found = _alike(source, field.name)
     if found is None and sole:
