@@ -41,4 +41,6 @@ def problem(field, lengthscale, *, share=0.05, error=0.1, nu=1, method="nearest"
     values = np.cos(np.outer(y, waves[0]) + np.outer(x, waves[1])) @ np.geomspace(0.5, 0.02, 30)
     values += error * rng.standard_normal(count)
     weight = np.full(count, error**-2)
-    return Problem(discretisation.lattice, prior, observer.gram(weight)), observer.spread(weight * values)[None]
+    return Problem(discretisation.lattice, prior, observer.gram(weight)), observer.spread(weight * values)[
+        None
+    ]

@@ -1,6 +1,32 @@
-"""Merge observations into gridded fields. Importing this registers ``.damp`` on xarray objects."""
+"""Merge observations into gridded fields. Importing this registers ``.damp`` on xarray objects.
 
+The names below and the accessor's methods are the whole public interface. Submodules are internal.
+"""
+
+from xdamp import accessor as _accessor  # noqa: F401
 from xdamp._version import __version__
+from xdamp.analysis.posterior import Posterior
+from xdamp.engines.settings import Exact, MessagePassing, ThreeDVar
 from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, ObservationWarning
+from xdamp.files import open_field
+from xdamp.observations.quality import QualityControl
+from xdamp.observations.reading import read_observations
+from xdamp.observations.tracks import satellite_tracks
+from xdamp.priors.matern import Matern
 
-__all__ = ["ConvergenceError", "ConvergenceWarning", "InputError", "ObservationWarning", "__version__"]
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "Exact",
+    "InputError",
+    "Matern",
+    "MessagePassing",
+    "ObservationWarning",
+    "Posterior",
+    "QualityControl",
+    "ThreeDVar",
+    "__version__",
+    "open_field",
+    "read_observations",
+    "satellite_tracks",
+]

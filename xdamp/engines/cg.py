@@ -45,17 +45,23 @@ def _dot(a: Array, b: Array, frame: Frame) -> Array:
 def start(rhs: Array, frame: Frame) -> State:
     zero, field = jnp.zeros(()), jnp.zeros_like(rhs)
     error = jnp.where(_dot(rhs, rhs, frame) == 0, zero, jnp.inf)
-    return State(field, rhs, field, zero + jnp.inf, zero + 1, Spectrum(zero, zero, zero), error, zero.astype(int))
+    return State(
+        field, rhs, field, zero + jnp.inf, zero + 1, Spectrum(zero, zero, zero), error, zero.astype(int)
+    )
 
 
 @partial(jax.jit, static_argnames="frame", donate_argnames="direction")
-def _turn(direction: Array, residual: Array, guess: Array, before: Array, frame: Frame) -> tuple[Array, Array, Array]:
+def _turn(
+    direction: Array, residual: Array, guess: Array, before: Array, frame: Frame
+) -> tuple[Array, Array, Array]:
     energy = _dot(residual, guess, frame)
     return guess + energy / before * direction, energy, _dot(guess, guess, frame)
 
 
 @partial(jax.jit, static_argnames="frame", donate_argnames="state")
-def _advance(state: State, product: Array, energy: Array, guess_size: Array, tolerance: Array, frame: Frame) -> State:
+def _advance(
+    state: State, product: Array, energy: Array, guess_size: Array, tolerance: Array, frame: Frame
+) -> State:
     running = state.error > tolerance
     curvature = _dot(state.direction, product, frame)
     step = jnp.where(running & (curvature != 0), energy / curvature, 0.0)
@@ -84,5 +90,7 @@ def _advance(state: State, product: Array, energy: Array, guess_size: Array, tol
 
 def iterate(state: State, apply: Map, precondition: Map, tolerance: float, frame: Frame) -> State:
     """One iteration. It consumes ``state``, and leaves a solution that has converged as it is."""
-    direction, *sizes = _turn(state.direction, state.residual, precondition(state.residual), state.energy, frame)
+    direction, *sizes = _turn(
+        state.direction, state.residual, precondition(state.residual), state.energy, frame
+    )
     return _advance(state._replace(direction=direction), apply(direction), *sizes, tolerance, frame)

@@ -23,7 +23,9 @@ def prepare(problem: Problem, tolerance: float, max_iterations: int, devices: Se
             'Use method="exact", or nu = 1.'
         )
     if devices is not None and problem.coupling is not None:
-        raise InputError("A space-time analysis cannot be split over devices. Leave out devices or timescale.")
+        raise InputError(
+            "A space-time analysis cannot be split over devices. Leave out devices or timescale."
+        )
     return _Solver(problem, tolerance, max_iterations, devices)
 
 
@@ -60,7 +62,9 @@ class _Solver:
                 for first in range(0, count, LANES):
                     # The last is repeated to fill the lanes, since another count would be compiled anew.
                     rows = np.minimum(np.arange(first, first + LANES), count - 1)
-                    program = Lanes(replace(problem, data=problem.data[rows])) if own_matrices else self._lanes
+                    program = (
+                        Lanes(replace(problem, data=problem.data[rows])) if own_matrices else self._lanes
+                    )
                     parts.append([part[: count - first] for part in self._run(program, rhs[rows], tick)])
             else:
                 for row in range(count):

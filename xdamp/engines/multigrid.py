@@ -14,7 +14,7 @@ from jax import lax
 
 from xdamp.engines import transfer
 from xdamp.engines.operator import Operator
-from xdamp.engines.plan import Halving, Step, Strips
+from xdamp.engines.plan import Halving, Step
 from xdamp.engines.problem import Array, Precision
 from xdamp.engines.smoother import Smoother, prepare_smoother, smooth
 from xdamp.engines.stencil import BANDS, Frame, Stencil
@@ -66,7 +66,9 @@ def _factor(matrix: Stencil, frame: Frame) -> Array:
     ny, nx = matrix.entry((0, 0)).shape
     dy, dx = np.array(matrix.offsets).T[:, :, None, None]
     j, i = np.indices((ny, nx))
-    column = np.clip(j + dy, 0, ny - 1) * nx + ((i + dx) % nx if frame.periodic else np.clip(i + dx, 0, nx - 1))
+    column = np.clip(j + dy, 0, ny - 1) * nx + (
+        (i + dx) % nx if frame.periodic else np.clip(i + dx, 0, nx - 1)
+    )
     entries = jnp.stack([matrix.entry(d) for d in matrix.offsets])
     # Coasts and tight observations can leave a coarse function empty, or equal to its neighbour.
     diagonal = matrix.entry((0, 0))
@@ -107,7 +109,13 @@ def _down(
 
 @partial(jax.jit, static_argnames=("frame", "coarse"), donate_argnames="u")
 def _up(
-    u: Array, correction: Array, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+    u: Array,
+    correction: Array,
+    scale: Array | None,
+    y: Halving | None,
+    x: Halving | None,
+    frame: Frame,
+    coarse: Frame,
 ) -> Array:
     if frame.bands > coarse.bands:
         rows = len(correction) // frame.bands

@@ -1,6 +1,7 @@
 """The observation operator H, and the observation terms of the problem that it gives."""
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -10,18 +11,27 @@ _PAIRS = ([(0, 0), (1, 1), (2, 2), (3, 3)], [(0, 1), (2, 3)], [(1, 2)], [(0, 2),
 
 @dataclass(frozen=True, eq=False)
 class Observer:
-    """H: each report reads one node, or the corners (j, i), (j, i + 1), (j + 1, i), (j + 1, i + 1)."""
+    """H: each report reads one node, or the corners (j, i), (j, i + 1), (j + 1, i), (j + 1, i + 1).
+
+    If the shape leads with time, they are followed by the same at the next time, in the same proportions.
+    """
 
     shape: tuple[int, ...]
-    cells: np.ndarray  #: (reports, 1 or 4) flat indices.
+    cells: np.ndarray  #: (reports, corners) flat indices.
     weights: np.ndarray
 
     def simplified(self) -> "Observer":
         """One corner in place of four, if every report lies on a node."""
-        if self.cells.shape[1] == 1 or np.count_nonzero(self.weights) > np.count_nonzero(self.weights.any(1)):
+        if self.cells.shape[1] == 1:
             return self
-        corner = np.abs(self.weights).argmax(1)[:, None]
+        read = self.weights != 0
+        if np.count_nonzero(read) > len(read) or (read.sum(1) > 1).any():
+            return self
+        corner = read.argmax(1)[:, None]
         return Observer(self.shape, *(np.take_along_axis(a, corner, 1) for a in (self.cells, self.weights)))
+
+    def equals(self, other: "Observer") -> bool:
+        return np.array_equal(self.cells, other.cells) and np.array_equal(self.weights, other.weights)
 
     def read(self, field: np.ndarray) -> np.ndarray:
         """H times a field."""
@@ -29,18 +39,24 @@ class Observer:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """H' times a value for each report."""
-        size = int(np.prod(self.shape))
-        total = np.bincount(self.cells.ravel(), (self.weights * values[:, None]).ravel(), size)
+        total = np.bincount(self.cells.ravel(), (self.weights * values[:, None]).ravel(), prod(self.shape))
         return total.astype(float, copy=False).reshape(self.shape)
 
     def gram(self, precision: np.ndarray) -> np.ndarray:
         """The planes of H' diag(precision) H, for a single time."""
-        pairs = _PAIRS if self.cells.shape[1] == 4 else [[(0, 0)]]
+        return self._planes(self.cells, self.weights * precision[:, None], self.weights)
+
+    def gram_in_time(self, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same at each time, and between each time and the next."""
+        cells, weights = np.hsplit(self.cells, 2), np.hsplit(self.weights, 2)
+        scaled = [part * precision[:, None] for part in weights]
+        own = self._planes(np.vstack(cells), np.vstack(scaled), np.vstack(weights))
+        return np.moveaxis(own, 0, 1), np.moveaxis(self._planes(cells[0], scaled[0], weights[1]), 0, 1)[:-1]
+
+    def _planes(self, cells: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        pairs = _PAIRS if cells.shape[1] == 4 else [[(0, 0)]]
         planes = np.zeros((len(pairs), *self.shape))
-        scaled = self.weights * precision[:, None]
         for plane, corners in zip(planes.reshape(len(pairs), -1), pairs, strict=True):
             for a, b in corners:
-                np.add.at(plane, self.cells[:, a], scaled[:, a] * self.weights[:, b])
+                np.add.at(plane, cells[:, a], left[:, a] * right[:, b])
         return planes
-
-

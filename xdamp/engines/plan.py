@@ -78,7 +78,9 @@ def _halve(edges: np.ndarray, periodic: bool, zeros: tuple[float | None, ...], r
     galerkin = gather * weight(2 * j + a + small, j + big)
     pairs = [np.pad(w, (0, 2 * m - n)).reshape(m, 2) for w in (own, other)]
     idle = (rows + 1) // 2 - m
-    return Halving(*(np.pad(t, [(0, idle)] + [(0, 0)] * (t.ndim - 1)) for t in (*pairs, gather[:, 0, :, 0], galerkin)))
+    return Halving(
+        *(np.pad(t, [(0, idle)] + [(0, 0)] * (t.ndim - 1)) for t in (*pairs, gather[:, 0, :, 0], galerkin))
+    )
 
 
 def _ends(needed: np.ndarray) -> tuple[int, int]:
@@ -109,7 +111,9 @@ def plan(lattice: Lattice, bands: int = 0) -> tuple[Step, ...]:
 
     def pinned(edges: np.ndarray, poles: tuple[bool, bool]) -> tuple[float | None, ...]:
         centres = (edges[:2].mean(), edges[-2:].mean())
-        return tuple(c if lattice.pinned and not pole else None for c, pole in zip(centres, poles, strict=True))
+        return tuple(
+            c if lattice.pinned and not pole else None for c, pole in zip(centres, poles, strict=True)
+        )
 
     y_zeros, x_zeros = pinned(y_edges, lattice.poles), pinned(x_edges, (False, False))
     steps: list[Step] = []

@@ -49,7 +49,9 @@ def iterate(
 class Single:
     def __init__(self, problem: Problem) -> None:
         self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
-        self._hierarchy = multigrid.set_up(jax.device_put(problem.prior), problem.data, self._steps, self._frame)
+        self._hierarchy = multigrid.set_up(
+            jax.device_put(problem.prior), problem.data, self._steps, self._frame
+        )
 
     def start(self, rhs: np.ndarray) -> cg.State:
         return start(self._hierarchy, rhs, self._frame)
@@ -66,7 +68,9 @@ class Lanes:
     def __init__(self, problem: Problem) -> None:
         self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
         self._axis = 0 if problem.data.ndim == 4 else None
-        set_up: Any = partial(multigrid.set_up, jax.device_put(problem.prior), steps=self._steps, frame=self._frame)
+        set_up: Any = partial(
+            multigrid.set_up, jax.device_put(problem.prior), steps=self._steps, frame=self._frame
+        )
         self._hierarchy = (set_up if self._axis is None else jax.vmap(set_up))(problem.data)
 
     def start(self, rhs: np.ndarray) -> cg.State:

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import prod
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
@@ -15,9 +16,18 @@ class Engine(ABC):
 
     _name: ClassVar[str]
     _batches: ClassVar[bool] = False  #: It solves independent problems faster together.
+    _is_exact: ClassVar[bool] = True  #: It reaches the posterior mean.
 
     @abstractmethod
     def _prepare(self, problem: Problem) -> Solver: ...
+
+    @abstractmethod
+    def _memory(self, shape: tuple[int, ...], degree: int) -> float:
+        """Roughly the peak bytes in this process for a lattice, which leads with time if that is coupled."""
+
+    def _tightened(self) -> "Engine":
+        """For solves whose small differences matter."""
+        return self
 
     def _require(self, name: str, holds: bool, rule: str) -> None:
         if not holds:
@@ -48,6 +58,17 @@ class _Iterative(Engine):
         from xdamp.engines.iterative import prepare
 
         return prepare(problem, self.tolerance, self.max_iterations, self.devices)
+
+    def _memory(self, shape: tuple[int, ...], degree: int) -> float:
+        processes = len({device.process_index for device in self.devices or ()}) or 1
+        return prod(shape) * (80 + (400 if len(shape) == 2 else 700) / processes)
+
+    def _tightened(self) -> Engine:
+        return (
+            replace(self, tolerance=max(self.tolerance / 500, min(self.tolerance, 1e-9)))
+            if self._is_exact
+            else self
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,11 +137,13 @@ class PublishedMessagePassing(MessagePassing):
     exchange_every: int
 
     _name = "message-passing (published)"
-    _batches = False
+    _batches = _is_exact = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require("c", isinstance(self.c, Real) and 0 < abs(self.c) < float("inf"), "a number other than 0")
+        self._require(
+            "c", isinstance(self.c, Real) and 0 < abs(self.c) < float("inf"), "a number other than 0"
+        )
         self._require("damping", isinstance(self.damping, Real) and 0 < self.damping <= 1, "in (0, 1]")
         self._require_count("exchange_every")
         if self.coarsest is not None:
@@ -151,7 +174,7 @@ class ThreeDVar(_Iterative):
 @dataclass(frozen=True, kw_only=True)
 class PublishedThreeDVar(ThreeDVar):
     _name = "3dvar (published)"
-    _batches = False
+    _batches = _is_exact = False
 
     def _prepare(self, problem: Problem) -> Solver:
         from xdamp.engines.published.lbfgs import prepare
@@ -169,6 +192,11 @@ class Exact(Engine):
         from xdamp.engines.exact import prepare
 
         return prepare(problem)
+
+    def _memory(self, shape: tuple[int, ...], degree: int) -> float:
+        from xdamp.engines.exact import memory
+
+        return memory(shape, degree)
 
 
 def as_engine(method: str | Engine) -> Engine:

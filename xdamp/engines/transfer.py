@@ -22,12 +22,16 @@ def restrict(fine: Array, y: Halving | None, x: Halving | None, frame: Frame) ->
     return u[:, 2:-2] if x is None else summed(x.gather[:, a] * _children(u, a, x, 1) for a in range(4))
 
 
-def prolong(coarse: Array, shape: tuple[int, ...], y: Halving | None, x: Halving | None, frame: Frame) -> Array:
+def prolong(
+    coarse: Array, shape: tuple[int, ...], y: Halving | None, x: Halving | None, frame: Frame
+) -> Array:
     u = frame.halo(coarse, 1)
     if x is None:
         u = u[:, 1:-1]
     else:
-        pair = [x.own[:, k] * u[:, 1:-1] + x.other[:, k] * side for k, side in enumerate((u[:, :-2], u[:, 2:]))]
+        pair = [
+            x.own[:, k] * u[:, 1:-1] + x.other[:, k] * side for k, side in enumerate((u[:, :-2], u[:, 2:]))
+        ]
         u = lax.optimization_barrier(jnp.stack(pair, -1).reshape(len(u), -1)[:, : shape[1]])
     if y is None:
         return u[1:-1]
@@ -35,7 +39,9 @@ def prolong(coarse: Array, shape: tuple[int, ...], y: Halving | None, x: Halving
     return (y.own[:, :, None] * u[1:-1, None] + y.other[:, :, None] * side).reshape(-1, shape[1])[: shape[0]]
 
 
-def galerkin(matrix: Stencil, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame) -> Array:
+def galerkin(
+    matrix: Stencil, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame
+) -> Array:
     """The planes of P'AP, where P is the refinement with its rows multiplied by ``scale``."""
     entries = {d: matrix.entry(d, grow=2) for d in matrix.offsets}
     if scale is not None:
@@ -63,7 +69,9 @@ def galerkin(matrix: Stencil, scale: Array | None, y: Halving | None, x: Halving
     else:
         weights = jnp.transpose(x.galerkin, (2, 3, 1, 0))
         planes = summed(
-            weights[a, d] * _children(value, a, x, -1)[:, :, None] for d, value in enumerate(half) for a in range(4)
+            weights[a, d] * _children(value, a, x, -1)[:, :, None]
+            for d, value in enumerate(half)
+            for a in range(4)
         )
     return jnp.moveaxis(planes.reshape(len(planes), len(_COARSE_OFFSETS), -1), 1, 0)
 

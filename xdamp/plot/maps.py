@@ -8,7 +8,8 @@ import xarray as xr
 
 from xdamp.errors import InputError
 from xdamp.grids import Grid, find_grid
-from xdamp.metrics import choose, difference
+from xdamp.metrics import difference
+from xdamp.pairing import choose
 from xdamp.times import valid_time
 
 if TYPE_CHECKING:

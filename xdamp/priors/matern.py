@@ -95,6 +95,11 @@ class Matern:
 
             seconds = as_timedelta(self.timescale, "timescale").total_seconds()
             self._require("timescale", seconds > 0, "a positive duration, such as '12h'")
+            self._require(
+                "dynamics",
+                self.dynamics == "decay" or (self.nu == 1 and not self.barrier),
+                "'decay' with a barrier, or with a nu other than 1: diffusion sets its own smoothness",
+            )
         elif self.dynamics != "decay":
             raise InputError(f"dynamics={self.dynamics!r} needs a timescale, such as timescale='12h'.")
 

@@ -96,7 +96,9 @@ class Discretisation:
         mesh, edges = self.mesh, self.edges if self.sea is None else self._without_barriers().edges
         along = [np.maximum(np.abs(edges[d]), np.abs(edges[_opposite(d)])) for d in ((0, 1), (1, 0))]
         aspect = along[0] / along[1]
-        return Lattice(mesh.shape, mesh.periodic, mesh.poles, self.dirichlet, mesh.y_edges, mesh.x_edges, aspect)
+        return Lattice(
+            mesh.shape, mesh.periodic, mesh.poles, self.dirichlet, mesh.y_edges, mesh.x_edges, aspect
+        )
 
     def _without_barriers(self) -> "Discretisation":
         return Discretisation(self.mesh, self.anisotropy, self.angle, self.dirichlet)

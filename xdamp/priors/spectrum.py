@@ -51,7 +51,7 @@ def correlation(r: np.ndarray, nu: float) -> np.ndarray:
     return _quadratic(r, rate, beta) if beta else _matern(r, nu)
 
 
-def _green(kappa_h2: Any) -> Any:
+def green(kappa_h2: Any) -> Any:
     """The diagonal of the inverse of kappa² h² - Laplacian on a square lattice: an elliptic integral."""
     a, b = 4 + kappa_h2, (kappa_h2 * (8 + kappa_h2)) ** 0.5
     for _ in range(8):
@@ -75,7 +75,9 @@ def powers(nu: float, kappa: Any, spacing: float, on_sphere: bool) -> list[Any]:
     if beta:
         # A rough field has much of its variance at the scale of a cell, so the lattice's own is used.
         small = (kappa * spacing) ** 2
-        variance = (_green(small) - _green((1 + beta) * small)) / beta
+        variance = (green(small) - green((1 + beta) * small)) / beta
     if on_sphere:
-        variance = variance + (_on_sphere(kappa * EARTH_RADIUS, degree) - 1) / (4 * pi * (degree - 1) * (1 + beta))
+        variance = variance + (_on_sphere(kappa * EARTH_RADIUS, degree) - 1) / (
+            4 * pi * (degree - 1) * (1 + beta)
+        )
     return [0 * variance] * (degree - 1) + [beta * variance, variance]

@@ -1,0 +1,195 @@
+"""Run a request's jobs: at once, or as one dask task for each chunk of slices."""
+
+import itertools
+import threading
+import uuid
+from collections.abc import Hashable
+from math import prod
+from operator import getitem
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xdamp.analysis.jobs import Job
+from xdamp.analysis.linear import Workspace
+from xdamp.analysis.progress import Progress
+from xdamp.analysis.request import Request
+from xdamp.observations import warn_dropped
+
+#: Bytes of lazy results that a Posterior remembers, so that outputs computed one by one share a solve.
+_REMEMBERED = 256_000_000
+
+
+def _arranged(request: Request, layer: xr.Variable) -> xr.Variable:
+    """With every dimension in the jobs' order, at length one where the layer lacks it."""
+    dims = request.batch_dims + request.solved_dims
+    return layer.set_dims({dim: layer.sizes.get(dim, 1) for dim in dims}).transpose(*dims)
+
+
+def _span(request: Request, layer: Any, span: range) -> Any:
+    axis = len(request.batch_dims)
+    if request.time_dim is None or layer.shape[axis] == 1:
+        return layer
+    return layer[(slice(None),) * axis + (slice(span.start, span.stop),)]
+
+
+class Eager:
+    """The outputs of one of ``Job``'s methods, for the whole field."""
+
+    def __init__(
+        self, request: Request, task: str, workspace: Workspace, show: bool | None, *extra: Any
+    ) -> None:
+        block = tuple(range(request.field.sizes[dim]) for dim in request.batch_dims)
+        layers = [_arranged(request, layer).values for layer in request.layers]
+        self._request, self._parts = request, []
+        with Progress(
+            show, prod(map(len, block)) * len(request.windows), str(request.field.name or "")
+        ) as bar:
+            for window in request.windows:
+                own = [_span(request, layer, window.span) for layer in layers]
+                self._parts.append(getattr(request.job(block, window), task)(own, workspace, bar, *extra))
+
+    def field(self, name: str, extra: tuple[int, ...] = ()) -> Any:
+        """Along the batch dimensions, then the ``extra`` axes, then the solved dimensions."""
+        parts = [part[name] for part in self._parts]
+        return (
+            parts[0] if len(parts) == 1 else np.concatenate(parts, len(self._request.batch_dims) + len(extra))
+        )
+
+    def figures(self, count: int) -> Any:
+        """Along the batch dimensions, then the windows, then ``count`` figures."""
+        return np.stack([part["figures"] for part in self._parts], -2)
+
+    def collect(self, name: str) -> list[Any]:
+        return [part[name] for part in self._parts]
+
+
+class _Memory:
+    """Results up to a budget. It stays in its process."""
+
+    def __init__(self, budget: int = 0) -> None:
+        self.results: dict[Hashable, dict[str, Any]] = {}
+        self._budget, self._lock = budget, threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Memory, ()
+
+    def keep(self, key: Hashable, result: dict[str, Any]) -> None:
+        size = sum(getattr(part, "nbytes", 0) for part in result.values())
+        with self._lock:
+            if size <= self._budget:
+                self.results[key], self._budget = result, self._budget - size
+
+
+class _Task:
+    def __init__(
+        self, job: Job, task: str, extra: tuple[Any, ...], workspace: Workspace, memory: _Memory
+    ) -> None:
+        self.job, self.task, self.extra, self.workspace, self.memory = job, task, extra, workspace, memory
+        self.key = uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self.key
+
+    def __call__(self, *layers: Any) -> dict[str, Any]:
+        if (result := self.memory.results.get(self.key)) is not None:
+            return {
+                name: np.copy(part) if isinstance(part, np.ndarray) else part for name, part in result.items()
+            }
+        result = getattr(self.job, self.task)(
+            [*map(np.asarray, layers)], self.workspace, Progress(), *self.extra
+        )
+        if "fates" in result:
+            # The other reasons were known, and given, before the field was read.
+            known = np.concatenate([group.rows[group.status != 0] for group in self.job.reports])
+            if len(status := result["fates"].status[~np.isin(result["fates"].rows, known)]):
+                warn_dropped(status)
+        self.memory.keep(
+            self.key, {k: np.copy(v) if isinstance(v, np.ndarray) else v for k, v in result.items()}
+        )
+        return result
+
+
+class Lazy:
+    """The same as dask arrays, which all draw on the one task for a chunk."""
+
+    def __init__(
+        self, request: Request, task: str, workspace: Workspace, show: bool | None, *extra: Any
+    ) -> None:
+        from dask.highlevelgraph import HighLevelGraph
+
+        self._request, self._name = request, f"xdamp-{task}-{uuid.uuid4().hex}"
+        chunked = [layer.chunksizes for layer in (request.field.variable, *request.layers) if layer.chunks]
+        self._chunks = [
+            next((sizes[dim] for sizes in chunked if dim in sizes), (request.field.sizes[dim],))
+            for dim in request.batch_dims
+        ]
+        layers = [self._blocked(layer) for layer in request.layers]
+        memory = _Memory(_REMEMBERED if request.options.detail and task == "analyse" else 0)
+        edges = [list(itertools.pairwise(itertools.accumulate(sizes, initial=0))) for sizes in self._chunks]
+        self._tasks: dict[Any, Any] = {}
+        for index in np.ndindex(*map(len, edges), len(request.windows)):
+            block = tuple(range(*edge[i]) for edge, i in zip(edges, index, strict=False))
+            at = (index if request.time_dim is not None else index[:-1]) + (0,) * len(
+                request.options.grid.dims
+            )
+            keys = [(a.name, *(i % n for i, n in zip(at, a.numblocks, strict=True))) for a in layers]
+            job = request.job(block, request.windows[index[-1]])
+            self._tasks[self._name, *index] = (_Task(job, task, extra, workspace, memory), *keys)
+        self._graph = HighLevelGraph.from_collections(self._name, self._tasks, layers)
+
+    def _blocked(self, layer: xr.Variable) -> Any:
+        """A block for each chunk of slices and each window, whole in the horizontal."""
+        import dask.array as da
+
+        request, data = self._request, _arranged(self._request, layer).data
+        batches = [sizes if n > 1 else (1,) for sizes, n in zip(self._chunks, data.shape, strict=False)]
+        chunks = (*batches, *[-1] * len(request.solved_dims))
+        if layer.chunks is None:
+            data = da.from_array(data, chunks, name=False)
+        if request.time_dim is None or data.shape[len(batches)] == 1:
+            return data.rechunk(chunks)
+        return da.concatenate(
+            [_span(request, data, w.span).rechunk(chunks) for w in request.windows], len(batches)
+        )
+
+    def _array(
+        self, name: str, pick: Any, chunks: list[tuple[int, ...]], dtype: Any, window_axis: int
+    ) -> Any:
+        import dask.array as da
+        from dask.highlevelgraph import HighLevelGraph
+
+        own, tasks = f"{name}-{self._name}", {}
+        for key in self._tasks:
+            index = [*key[1:-1], *[0] * (len(chunks) - len(self._chunks))]
+            index[window_axis] = key[-1]
+            tasks[own, *index] = (pick, key, name)
+        graph = HighLevelGraph(
+            {**self._graph.layers, own: tasks}, {**self._graph.dependencies, own: {self._name}}
+        )
+        return da.Array(graph, own, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
+
+    def field(self, name: str, extra: tuple[int, ...] = ()) -> Any:
+        request = self._request
+        times = [] if request.time_dim is None else [tuple(len(window.core) for window in request.windows)]
+        chunks = [*self._chunks, *((n,) for n in extra), *times, *((n,) for n in request.options.grid.shape)]
+        return self._array(name, getitem, chunks, request.options.dtype, len(self._chunks) + len(extra))
+
+    def figures(self, count: int) -> Any:
+        chunks = [*self._chunks, (1,) * len(self._request.windows), (count,)]
+        return self._array("figures", _with_window_axis, chunks, float, -2)
+
+    def collect(self, name: str) -> list[Any]:
+        import dask
+        from dask.delayed import Delayed
+
+        return list(dask.compute(*(Delayed(key, self._graph, layer=self._name)[name] for key in self._tasks)))
+
+
+def _with_window_axis(result: dict[str, Any], name: str) -> np.ndarray:
+    return result[name][..., None, :]
+
+
+def run(request: Request, task: str, workspace: Workspace, show: bool | None, *extra: Any) -> Eager | Lazy:
+    return (Lazy if request.is_lazy else Eager)(request, task, workspace, show, *extra)
