@@ -13,7 +13,7 @@ from xdamp import units
 from xdamp.errors import InputError, warn
 from xdamp.grids import attach_grid, find_grid, gridded_names
 from xdamp.grids.names import is_mapping
-from xdamp.pairing import choose, match_batches, match_cells, narrow
+from xdamp.pairing import SEASONAL, choose, match_batches, match_cells, narrow
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 Reference = xr.DataArray | xr.Dataset | float
@@ -212,7 +212,7 @@ def _pair(field: xr.DataArray, references: dict[str, Any]) -> tuple[xr.DataArray
             paired.append(xr.Variable((), float(given)))
             continue
         other = choose(given, field.name, role)
-        if role != "truth" or set(_SEASONAL) & set(other.dims):
+        if role != "truth" or set(SEASONAL) & set(other.dims):
             other = narrow(other, field, role)
         other = match_batches(other, field, grid, role).astype(float, copy=False)
         other = match_cells(other, field, grid, role)

@@ -11,7 +11,7 @@ from xdamp.files import tidy
 from xdamp.grids import Grid, attach_grid, find_grid, gridded_names, regrid
 from xdamp.times import holds_dates, valid_time
 
-_SEASONAL = ("month", "dayofyear", "hour")
+SEASONAL = ("month", "dayofyear", "hour")
 
 
 def choose(obj: Any, name: Hashable | None, role: str) -> xr.DataArray:
@@ -37,8 +37,8 @@ def narrow(other: xr.DataArray, field: xr.DataArray, role: str) -> xr.DataArray:
             other = other.squeeze(dim)
         if dim not in other.indexes:
             continue
-        if when is not None and (dim in _SEASONAL or holds_dates(other[dim])):
-            wanted = getattr(when.dt, str(dim)) if dim in _SEASONAL else when
+        if when is not None and (dim in SEASONAL or holds_dates(other[dim])):
+            wanted = getattr(when.dt, str(dim)) if dim in SEASONAL else when
         elif dim in field.coords and field.coords[dim].ndim == 0:
             wanted = field.coords[dim]
         else:
