@@ -1,13 +1,14 @@
 """A problem as SciPy sparse matrices, on its unknowns: the free nodes, with each pole row as one."""
 
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from xdamp.engines.problem import DATA_OFFSETS, Offset, Problem
 
-Matrix = sp.csr_array
+Matrix: TypeAlias = sp.csr_array
 
 
 def _diagonal(values: np.ndarray) -> Matrix:
@@ -149,11 +150,21 @@ class System:
 
     def ordering(self) -> np.ndarray:
         """The unknowns in nested-dissection order."""
-        reach = self.degree
-        rank = _dissect((self.times, *self.lattice.shape), (1, reach, reach), self.lattice.periodic, {})
-        for row, tied in zip((0, -1), self.lattice.poles, strict=True):
-            if tied:
-                rank[:, row] += rank.size
+        (ny, nx), reach = self.lattice.shape, self.degree
+        # The rows next to a pole are all joined through it, so they come last.
+        south, north = (min(reach, ny // 2) * tied for tied in self.lattice.poles)
+        rank = np.arange(self.times * ny * nx).reshape(self.times, ny, nx) + self.times * ny * nx
+        rows, periodic = ny - south - north, self.lattice.periodic
+        is_diamond = reach > 1 and all(0 in d for d in self.problem.prior.edges)
+        if is_diamond and self.times == 1 and max(rows, nx) < 4 * min(rows, nx):
+            # A diagonal slab that cuts a diamond-shaped stencil holds fewer nodes for its length.
+            y, x = np.ogrid[:rows, reach * periodic : nx]
+            side = rows + x.size
+            turned = _dissect((side, side), (reach, reach), False, {})
+            rank += turned.size
+            rank[0, south + y, x] = turned[y + x - reach * periodic, y - x + nx - 1]
+        else:
+            rank[:, south : ny - north] = _dissect((self.times, rows, nx), (1, reach, reach), periodic, {})
         return np.argsort(rank.reshape(self.times, -1)[:, self.nodes], axis=None)
 
 

@@ -57,7 +57,7 @@ def _data_entries(problem: Problem) -> Iterator[tuple[Offset, int, int, np.ndarr
 
 
 class Mixed:
-    """The stencil, over ``scale``. A node's first ``times`` unknowns are u. A pole is its row's first node."""
+    """The stencil over ``scale``. A node's first ``times`` unknowns are u; a pole is at column 0."""
 
     def __init__(self, problem: Problem) -> None:
         self.lattice, prior = problem.lattice, problem.prior
@@ -71,8 +71,9 @@ class Mixed:
         mass = np.asarray(prior.mass, float)
         stiffness = {d: -np.asarray(w, float) for d, w in prior.edges.items()}
         for d in stiffness.keys() & {(0, 1), (0, -1)} if self.poles else ():
-            stiffness[d] = stiffness[d] * np.ones((shape[0], 1))
-            stiffness[d][self.poles] = 0
+            # Edges within a pole would cancel, and leave their rounding behind.
+            stiffness[d] = stiffness[d] * np.ones(shape)
+            stiffness[d][self.poles] *= ~_at(self.free[self.poles], d)
         stiffness[0, 0] = np.asarray(prior.excess, float) - sum(stiffness.values())
         #: How far the smallest terms that matter lie below the largest, typically and at worst.
         self.typical_range = float(np.median(stiffness[0, 0] / mass))
