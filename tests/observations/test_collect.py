@@ -95,7 +95,7 @@ def test_declared_units_are_converted_and_errors_get_no_offset():
 
 
 def test_units_that_do_not_fit():
-    with pytest.raises(InputError, match="'hPa'.*'K'"):
+    with pytest.raises(InputError, match=r"'hPa'.*'K'"):
         gather(table(**{"t2m [hPa]": 1.0}))
     with pytest.warns(ObservationWarning, match="cannot be compared"):
         gather(table(**{"t2m [warmth]": 1.0}))

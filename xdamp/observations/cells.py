@@ -10,6 +10,7 @@ from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.observations.numbers import as_text
 
 _OTHER = {".": ",", ",": "."}
+_PLAIN = r"-?\d+\.?\d*"
 _SPACES = "[ '\u2019\xa0\u202f\u2009]"
 
 
@@ -50,9 +51,9 @@ def typed(
             result[name] = numbers
             if not marks[name] and (grouped := cells.str.contains(_OTHER[mark], regex=False, na=False)).any():
                 warn(
-                    f"Column {name!r} has {cells[grouped].iloc[0]!r}, where {_OTHER[mark]!r} was taken to mark "
-                    f"thousands. If it is a decimal mark, use one mark throughout the file; if not, pass "
-                    f"decimal={mark!r} to read_observations.",
+                    f"Column {name!r} has {cells[grouped].iloc[0]!r}, where {_OTHER[mark]!r} was taken "
+                    "to mark thousands. If it is a decimal mark, use one mark throughout the file; if not, "
+                    f"pass decimal={mark!r} to read_observations.",
                     ObservationWarning,
                 )
     return pd.DataFrame(result, index=table.index, copy=False)
@@ -69,16 +70,21 @@ def _decimal_marks(cells: pd.Series, is_position: bool) -> set[str]:
 
 
 def _numbers(cells: pd.Series, mark: str) -> np.ndarray | None:
-    # Identifiers such as 03772 keep their zeros, and long ones their digits.
-    if not cells.head(100).str.fullmatch(_number(mark)).all() or cells.str.fullmatch(r"0\d+|\d{19,}").any():
+    if not cells.head(100).str.fullmatch(_number(mark)).all() or _has_identifiers(cells):
         return None
-    if not cells.str.fullmatch(_number(mark)).all():
-        return None
-    cells = _plain(cells, mark)
+    if mark != "." or not cells.str.fullmatch(_PLAIN).all():
+        if not cells.str.fullmatch(_number(mark)).all():
+            return None
+        cells = _plain(cells, mark)
     whole = len(cells) and not cells.hasnans and cells.head(100).str.fullmatch(r"-?\d+").all()
     kind = "int64" if whole and cells.str.fullmatch(r"-?\d{1,18}").all() else "float64"
     converted = cells.astype("string[pyarrow]").astype(f"{kind}[pyarrow]")
     return converted.to_numpy(kind, copy=True) if kind == "int64" else converted.to_numpy(kind, True, np.nan)
+
+
+def _has_identifiers(cells: pd.Series) -> bool:
+    """Identifiers such as 03772 keep their zeros, and long ones their digits."""
+    return bool(cells[cells.str.isdecimal().fillna(False)].str.fullmatch(r"0\d+|\d{19,}").any())
 
 
 def _plain(cells: pd.Series, mark: str) -> pd.Series:

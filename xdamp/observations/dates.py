@@ -214,9 +214,10 @@ def _in_calendar(text: pd.Series, calendar: str) -> np.ndarray | None:
 
 def _parse(text: pd.Series, zone: str | None) -> np.ndarray:
     """NaT where unreadable. `zone`, from a header such as "time (CET)", is for times that state none."""
-    text = text.str.replace(r"\s*(?:UTC|GMT)$", "Z", regex=True)
-    # dateutil would read "UTC+1" as POSIX does, with the sign reversed.
-    text = text.str.replace(r"\s*(?:UTC|GMT)\s*([-+]\d)", r" \1", regex=True)
+    if text.str.contains("UTC|GMT").any():
+        text = text.str.replace(r"\s*(?:UTC|GMT)$", "Z", regex=True)
+        # dateutil would read "UTC+1" as POSIX does, with the sign reversed.
+        text = text.str.replace(r"\s*(?:UTC|GMT)\s*([-+]\d)", r" \1", regex=True)
     iso = text.str.fullmatch(_ISO, na=False).to_numpy(bool)
     other = [_parse_one(item) if isinstance(item, str) else None for item in text[~iso]]
     dates, bare = np.full(len(text), np.datetime64("NaT", "us")), np.zeros(len(text), bool)

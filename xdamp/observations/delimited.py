@@ -119,9 +119,7 @@ def _legacy(data: bytes) -> str:
     """Numbers and separators are the same in every code page, so only names depend on this guess."""
     text = data.decode("utf-8", "replace")
     if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
-        warn(
-            "The file is UTF-8 with some damaged characters, which are read as '\ufffd'.", ObservationWarning
-        )
+        warn("The file is UTF-8 with damaged characters, read as '\ufffd'.", ObservationWarning)
         return text
     text = data.decode("cp1252", "replace")
     # Western European words seldom have three accented letters running, or a symbol inside them.
