@@ -192,7 +192,7 @@ def test_guesses_are_not_silent(read):
     assert read(content, encoding="cp1251").name[0] == "Москва"
     with pytest.warns(ObservationWarning, match="'Total'"):
         assert len(read(CLEAN + "Total,,57.26,12.07,2011.75,2.75\n")) == 3
-    with pytest.warns(ObservationWarning, match="damaged characters"):
+    with pytest.warns(ObservationWarning, match="damaged UTF-8"):
         assert read(CLEAN.encode().replace(b"NA", b"N\xff")).station[0] == "Zürich"
     with pytest.warns(ObservationWarning, match="days since 1899-12-30"):
         assert times(read, "43424.25") == [43424.25]

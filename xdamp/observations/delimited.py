@@ -119,7 +119,7 @@ def _legacy(data: bytes) -> str:
     """Numbers and separators are the same in every code page, so only names depend on this guess."""
     text = data.decode("utf-8", "replace")
     if len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd"):
-        warn("The file is UTF-8 with damaged characters, read as '\ufffd'.", ObservationWarning)
+        warn("The file has damaged UTF-8 characters, read as '\ufffd'.", ObservationWarning)
         return text
     text = data.decode("cp1252", "replace")
     # Western European words seldom have three accented letters running, or a symbol inside them.
@@ -128,8 +128,8 @@ def _legacy(data: bytes) -> str:
     )
     if odd and "\0" not in text:
         warn(
-            f"The file is not UTF-8, and read as Windows-1252 it has text such as {odd[0]!r}. Numbers are not "
-            "affected. For the right names, pass encoding= to read_observations.",
+            f"The file is not UTF-8, and read as Windows-1252 it has text such as {odd[0]!r}. Numbers are "
+            "not affected. For the right names, pass encoding= to read_observations.",
             ObservationWarning,
         )
     return text
