@@ -6,12 +6,11 @@ estimate that eigenvalue.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
+from xdamp.engines.kernels import kernel
 from xdamp.engines.problem import Array
 from xdamp.engines.stencil import Frame
 
@@ -41,7 +40,7 @@ def _dot(a: Array, b: Array, frame: Frame) -> Array:
     return frame.total(jnp.vdot(a, b))
 
 
-@partial(jax.jit, static_argnames="frame")
+@kernel("frame")
 def start(rhs: Array, frame: Frame) -> State:
     zero, field = jnp.zeros(()), jnp.zeros_like(rhs)
     error = jnp.where(_dot(rhs, rhs, frame) == 0, zero, jnp.inf)
@@ -50,7 +49,7 @@ def start(rhs: Array, frame: Frame) -> State:
     )
 
 
-@partial(jax.jit, static_argnames="frame", donate_argnames="direction")
+@kernel("frame", donate=("direction",))
 def _turn(
     direction: Array, residual: Array, guess: Array, before: Array, frame: Frame
 ) -> tuple[Array, Array, Array]:
@@ -58,7 +57,7 @@ def _turn(
     return guess + energy / before * direction, energy, _dot(guess, guess, frame)
 
 
-@partial(jax.jit, static_argnames="frame", donate_argnames="state")
+@kernel("frame", donate=("state",))
 def _advance(
     state: State, product: Array, energy: Array, guess_size: Array, tolerance: Array, frame: Frame
 ) -> State:

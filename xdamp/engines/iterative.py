@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from xdamp.engines.kernels import top_level
 from xdamp.engines.problem import LANES, SMALL, Problem, Solution, Solver, Tick
 from xdamp.engines.programs import Lanes, Program, Single
 from xdamp.errors import ConvergenceError, InputError
@@ -57,7 +58,7 @@ class _Solver:
         own_matrices = problem.data.ndim == 4 and problem.coupling is None
         small = rhs[0].size <= SMALL and self._devices is None and problem.coupling is None
         parts = []
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), top_level(self._devices is None):
             if small and 2 * count >= LANES:
                 for first in range(0, count, LANES):
                     # The last is repeated to fill the lanes, since another count would be compiled anew.

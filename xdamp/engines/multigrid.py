@@ -7,12 +7,12 @@ than one program in which every call is written out, and the whole cycle can sti
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from xdamp.engines import transfer
+from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import Operator
 from xdamp.engines.plan import Halving, Step
 from xdamp.engines.problem import Array, Precision
@@ -39,7 +39,7 @@ def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
     return [Frame(frame.periodic, (), frame.bands * split) for split in (*(s.split for s in steps), False)]
 
 
-@partial(jax.jit, static_argnames="frame")
+@kernel("frame")
 def _finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
     matrix = operator.assemble(frame)
     # Fading the coarse functions at tight observations stops those from locking them.
@@ -47,11 +47,11 @@ def _finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
     return matrix, jnp.where(operator.prior.free, scale, 0.0)
 
 
-_operator = jax.jit(Operator.of, static_argnames="frame")
-_smoother = jax.jit(prepare_smoother, static_argnames=("strips", "frame"))
+_operator = kernel("frame")(Operator.of)
+_smoother = kernel("strips", "frame")(prepare_smoother)
 
 
-@partial(jax.jit, static_argnames=("frame", "coarse"))
+@kernel("frame", "coarse")
 def _coarsen(
     matrix: Stencil, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
 ) -> Stencil:
@@ -61,7 +61,7 @@ def _coarsen(
     return transfer.coarse_stencil(planes, coarse)
 
 
-@partial(jax.jit, static_argnames="frame")
+@kernel("frame")
 def _factor(matrix: Stencil, frame: Frame) -> Array:
     ny, nx = matrix.entry((0, 0)).shape
     dy, dx = np.array(matrix.offsets).T[:, :, None, None]
@@ -89,15 +89,15 @@ def set_up(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame)
     return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]))
 
 
-@partial(jax.jit, static_argnames="frame")
+@kernel("frame")
 def _residual(matrix: Operator | Stencil, u: Array, rhs: Array, frame: Frame) -> Array:
     return rhs - matrix.apply(u, frame)
 
 
-_smooth = jax.jit(smooth, static_argnames="strips", donate_argnames="u")
+_smooth = kernel("strips", donate=("u",))(smooth)
 
 
-@partial(jax.jit, static_argnames=("frame", "coarse"))
+@kernel("frame", "coarse")
 def _down(
     residual: Array, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
 ) -> tuple[Array, Array]:
@@ -107,7 +107,7 @@ def _down(
     return rhs, jnp.zeros_like(rhs)
 
 
-@partial(jax.jit, static_argnames=("frame", "coarse"), donate_argnames="u")
+@kernel("frame", "coarse", donate=("u",))
 def _up(
     u: Array,
     correction: Array,
@@ -124,7 +124,7 @@ def _up(
     return u + (correction if scale is None else scale * correction)
 
 
-@jax.jit
+@kernel()
 def _solve_coarsest(root: Array, rhs: Array) -> Array:
     solve = partial(lax.linalg.triangular_solve, root.T, left_side=True, lower=True)
     return solve(solve(rhs.reshape(-1, 1), transpose_a=False), transpose_a=True).reshape(rhs.shape)

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from xdamp.engines import cg, multigrid
+from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import Operator, constrain, frame_of
 from xdamp.engines.plan import Step, plan
 from xdamp.engines.problem import Array, Lattice, Problem
 from xdamp.engines.stencil import Frame
 
-project = jax.jit(constrain, static_argnames="frame")
-_apply = jax.jit(Operator.apply, static_argnames="frame")
+project = kernel("frame")(constrain)
+_apply = kernel("frame")(Operator.apply)
 
 
 class Program(Protocol):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from xdamp.engines import cg, multigrid
+from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import constrain, frame_of, polynomial
 from xdamp.engines.problem import DATA_OFFSETS, Array, Coupling, Precision, Problem
 from xdamp.engines.programs import levels
@@ -45,12 +46,12 @@ def _mixed(u: Array, diagonal: Array, beside: Array) -> Array:
     return diagonal[:, None, None] * u + weights[:-1] * near[:-2] + weights[1:] * near[2:]
 
 
-@partial(jax.jit, static_argnames="frame")
+@kernel("frame")
 def _stencils(data: Array, frame: Frame) -> Stencil:
     return jax.vmap(lambda planes: Stencil.of(planes, DATA_OFFSETS[: len(planes)], frame))(data)
 
 
-@partial(jax.jit, static_argnames="frame")
+@kernel("frame")
 def _apply(prior: Precision, data: Stencil, coupling: Coupling, u: Array, frame: Frame) -> Array:
     observe = jax.vmap(partial(Stencil.apply, frame=frame))
     seen = observe(data, u)
@@ -60,17 +61,17 @@ def _apply(prior: Precision, data: Stencil, coupling: Coupling, u: Array, frame:
     return jax.vmap(partial(polynomial, prior, frame=frame))(terms, seen)
 
 
-@partial(jax.jit, static_argnames="frame")
+@kernel("frame")
 def _project(prior: Precision, u: Array, frame: Frame) -> Array:
     return jax.vmap(partial(constrain, prior, frame=frame))(u)
 
 
-@jax.jit
+@kernel()
 def _gather(u: Array, first: Array, weights: Array) -> Array:
     return sum(weight * u[first + k] for k, weight in enumerate(weights))
 
 
-@partial(jax.jit, donate_argnames="u")
+@kernel(donate=("u",))
 def _scatter(u: Array, first: Array, weights: Array, field: Array) -> Array:
     old = jax.lax.dynamic_slice_in_dim(u, first, len(weights))
     return jax.lax.dynamic_update_slice_in_dim(u, old + weights[:, None, None] * field, first, 0)

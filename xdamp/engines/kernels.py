@@ -1,0 +1,50 @@
+"""Jitted functions that compile about twice as fast on a CPU when they are called one by one."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import numpy as np
+
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
+_top_level = ContextVar("top_level", default=False)
+
+
+@cache
+def quick_options() -> dict[str, Any] | None:
+    """None where this XLA no longer knows them, or the device is not a CPU."""
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda a: a, compiler_options=_QUICK)(np.zeros((), np.float32))
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _QUICK
+
+
+@contextmanager
+def top_level(direct: bool = True) -> Iterator[None]:
+    """Say that kernels are called directly. JAX refuses compiler options inside another jit."""
+    token = _top_level.set(direct)
+    try:
+        yield
+    finally:
+        _top_level.reset(token)
+
+
+def kernel(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Callable], Callable]:
+    def decorate(function: Callable) -> Callable:
+        @cache
+        def jitted(direct: bool) -> Callable:
+            options = quick_options() if direct else None
+            return jax.jit(function, static_argnames=static, donate_argnames=donate, compiler_options=options)
+
+        return wraps(function)(lambda *args, **named: jitted(_top_level.get())(*args, **named))
+
+    return decorate
