@@ -106,6 +106,11 @@ class Discretisation:
     def precision(self, kappa: Array, powers: Array) -> Precision:
         """``kappa`` broadcasts to the mesh, and either argument may be traced."""
         mass = kappa**2 * self.mesh.area
+        if any(self.mesh.poles) and mass.shape[-1] > 1:
+            # Engines tie a pole by a plain mean, which is right only if its nodes weigh the same.
+            at_pole = np.zeros((self.mesh.shape[0], 1))
+            at_pole[[0, -1], 0] = self.mesh.poles
+            mass = mass * (1 - at_pole) + mass.mean(-1, keepdims=True) * at_pole
         is_open = not self.dirichlet and self.mesh.rim.any()
         excess = mass + _ROBIN * kappa * self.mesh.rim if is_open else mass
         return Precision(mass, excess, self.edges, self.free, powers)

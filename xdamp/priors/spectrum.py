@@ -59,12 +59,17 @@ def green(kappa_h2: Any) -> Any:
     return 1 / a
 
 
-def _on_sphere(kappa: Any, degree: int) -> Any:
-    """The variance on a unit sphere over that on a plane: a sum over degrees, and the integral of its tail."""
-    n, k2 = np.arange(40.0), kappa**2
-    head = ((2 * n + 1) / k2 * (k2 / (k2 + n * (n + 1))) ** degree).sum()
-    tail = (k2 / (k2 + 40**2 - 1 / 3)) ** (degree - 1)
-    return (degree - 1) * head + tail
+def _curvature(kappa: Any, degree: int, beta: float) -> Any:
+    """The variance on a unit sphere less that on a plane: a sum over wavenumbers, less its integral."""
+    n = np.arange(40.0)
+    t, last = 1 + n * (n + 1) / kappa**2, 1 + (40**2 - 1 / 3) / kappa**2
+    total = ((2 * n + 1) / kappa**2 * t ** (1 - degree) / (t + beta)).sum()
+    if beta:
+        log = last.__array_namespace__().log if hasattr(last, "__array_namespace__") else np.log
+        integral = log((1 + beta) / (1 + beta / last)) / beta
+    else:
+        integral = (1 - last ** (1 - degree)) / (degree - 1)
+    return (total - integral) / (4 * pi)
 
 
 def powers(nu: float, kappa: Any, spacing: float, on_sphere: bool) -> list[Any]:
@@ -77,7 +82,5 @@ def powers(nu: float, kappa: Any, spacing: float, on_sphere: bool) -> list[Any]:
         small = (kappa * spacing) ** 2
         variance = (green(small) - green((1 + beta) * small)) / beta
     if on_sphere:
-        variance = variance + (_on_sphere(kappa * EARTH_RADIUS, degree) - 1) / (
-            4 * pi * (degree - 1) * (1 + beta)
-        )
+        variance = variance + _curvature(kappa * EARTH_RADIUS, degree, beta)
     return [0 * variance] * (degree - 1) + [beta * variance, variance]
