@@ -6,9 +6,11 @@ estimate that eigenvalue.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from xdamp.engines.kernels import kernel
 from xdamp.engines.problem import Array
@@ -93,3 +95,9 @@ def iterate(state: State, apply: Map, precondition: Map, tolerance: float, frame
         state.direction, state.residual, precondition(state.residual), state.energy, frame
     )
     return _advance(state._replace(direction=direction), apply(direction), *sizes, tolerance, frame)
+
+
+def restart(state: State) -> State:
+    """Keep the solution, and forget what was learnt under another preconditioner."""
+    zero, one, infinite = (partial(np.full, np.shape(state.step), value) for value in (0.0, 1.0, np.inf))
+    return state._replace(energy=infinite(), step=one(), spectrum=Spectrum(zero(), zero(), zero()))

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from xdamp.engines import cg
 from xdamp.engines.kernels import top_level
 from xdamp.engines.problem import LANES, SMALL, Problem, Solution, Solver, Tick
 from xdamp.engines.programs import Lanes, Program, Single
@@ -15,6 +16,10 @@ from xdamp.errors import ConvergenceError, InputError
 
 #: A breakdown this close to the answer is rounding, and ends the iteration.
 _ROUNDING = 1e-9
+#: An iteration is slow if its error falls by less than this factor in so many steps.
+_SLOW, _PATIENCE = 0.05, 12
+#: A lane that needs more iterations than this is solved again by itself.
+_LANE_LIMIT = 40
 
 
 def prepare(problem: Problem, tolerance: float, max_iterations: int, devices: Sequence[Any] | None) -> Solver:
@@ -54,41 +59,49 @@ class _Solver:
         return Lanes(self._problem)
 
     def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
-        problem, count = self._problem, len(rhs)
-        own_matrices = problem.data.ndim == 4 and problem.coupling is None
-        small = rhs[0].size <= SMALL and self._devices is None and problem.coupling is None
-        parts = []
+        count, coupled = len(rhs), self._problem.coupling is not None
+        together = 2 * count >= LANES and rhs[0].size <= SMALL and self._devices is None and not coupled
+        parts: list[Solution] = []
         with jax.enable_x64(True), top_level(self._devices is None):
-            if small and 2 * count >= LANES:
-                for first in range(0, count, LANES):
+            for row in range(count):
+                if together and row % LANES == 0:
                     # The last is repeated to fill the lanes, since another count would be compiled anew.
-                    rows = np.minimum(np.arange(first, first + LANES), count - 1)
-                    program = (
-                        Lanes(replace(problem, data=problem.data[rows])) if own_matrices else self._lanes
+                    rows = np.minimum(np.arange(row, row + LANES), count - 1)
+                    program = Lanes(self._own(rows)) if self._separate else self._lanes
+                    batch = self._run(program, rhs[rows], tick, min(self._limit, _LANE_LIMIT))
+                if together and batch.converged[row % LANES]:
+                    parts.append(Solution(*(part[row % LANES] for part in batch)))
+                    continue
+                program = self._program(self._own(row)) if self._separate else self._single
+                parts.append(self._run(program, rhs[row], tick, self._limit))
+                if np.isnan(parts[-1].residual):
+                    raise ConvergenceError(
+                        "The iteration broke down: the problem is too stiff for double precision. Check the "
+                        'units of the observation errors and the lengthscale, or use method="exact".'
                     )
-                    parts.append([part[: count - first] for part in self._run(program, rhs[rows], tick)])
-            else:
-                for row in range(count):
-                    own = self._program(replace(problem, data=problem.data[row])) if own_matrices else None
-                    parts.append([part[None] for part in self._run(own or self._single, rhs[row], tick)])
-        return Solution(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
+        return Solution(*(part[0][None] if count == 1 else np.stack(part) for part in zip(*parts, strict=True)))
 
-    def _run(self, program: Program, rhs: np.ndarray, tick: Tick | None) -> Solution:
-        state = program.start(rhs)
-        error = best = np.array(np.inf)
-        for _ in range(self._limit):
+    @property
+    def _separate(self) -> bool:
+        return self._problem.data.ndim == 4 and self._problem.coupling is None
+
+    def _own(self, rows: Any) -> Problem:
+        return replace(self._problem, data=self._problem.data[rows])
+
+    def _run(self, program: Program, rhs: np.ndarray, tick: Tick | None, limit: int) -> Solution:
+        """The residual is NaN after a breakdown."""
+        state, best = program.start(rhs), np.array(np.inf)
+        for done in range(1, limit + 1):
             state = program.iterate(state, self._tolerance)
             error = np.array(program.fetch(state.error))
             best = np.fmin(best, error)
-            if (np.isnan(error) & (best > _ROUNDING)).any():
-                raise ConvergenceError(
-                    "The iteration broke down, because the problem is too stiff for double precision. Check that "
-                    'the observation errors and the lengthscale are in the right units, or use method="exact".'
-                )
             if tick is not None:
                 tick(1)
             if not (error > self._tolerance).any():
                 break
-        converged = ~(error > self._tolerance)
-        error = np.where(np.isnan(error), best, error)
-        return Solution(program.fetch(state.solution), program.fetch(state.iterations), error, converged)
+            if done % _PATIENCE == 0 and (error > _SLOW ** (done / _PATIENCE)).any() and program.strengthen():
+                state = cg.restart(state)
+        rounding = np.isnan(error) & (best <= _ROUNDING)
+        error = np.where(rounding, best, error)
+        found = (program.fetch(state.solution), program.fetch(state.iterations))
+        return Solution(*found, error, rounding | (error <= self._tolerance))

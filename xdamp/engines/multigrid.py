@@ -40,7 +40,7 @@ def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
 
 
 @kernel("frame")
-def _finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
+def finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
     matrix = operator.assemble(frame)
     # Fading the coarse functions at tight observations stops those from locking them.
     scale = jnp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
@@ -80,7 +80,7 @@ def _factor(matrix: Stencil, frame: Frame) -> Array:
 def set_up(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame) -> Hierarchy:
     operator = _operator(prior, data, frame)
     frames = _frames(steps, frame)
-    matrix, scale = _finest(operator, frames[0])
+    matrix, scale = finest(operator, frames[0])
     levels: list[Level] = []
     for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
         smoother = _smoother(matrix, step.prefers_rows, step.strips, fine)

@@ -1,7 +1,8 @@
 """The default engine's solve for one field, and for many small ones side by side."""
 
+from abc import ABC, abstractmethod
 from functools import lru_cache, partial
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from xdamp.engines import cg, multigrid
 from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import Operator, constrain, frame_of
+from xdamp.engines.patches import patch_nodes, patch_solver
 from xdamp.engines.plan import Step, plan
 from xdamp.engines.problem import Array, Lattice, Problem
 from xdamp.engines.stencil import Frame
@@ -17,16 +19,22 @@ project = kernel("frame")(constrain)
 _apply = kernel("frame")(Operator.apply)
 
 
-class Program(Protocol):
+class Program(ABC):
     """A matrix that is set up for conjugate gradients."""
 
+    @abstractmethod
     def start(self, rhs: np.ndarray) -> cg.State: ...
 
+    @abstractmethod
     def iterate(self, state: cg.State, tolerance: float) -> cg.State: ...
 
     def fetch(self, part: Array) -> np.ndarray:
-        """A member of the state as NumPy, shaped like one right-hand side or like none of it."""
-        ...
+        """A member of the state as NumPy, shaped like the right-hand side if it is a field."""
+        return np.asarray(part)
+
+    def strengthen(self) -> bool:
+        """Move to a costlier preconditioner, if there is one that would help."""
+        return False
 
 
 @lru_cache(maxsize=8)
@@ -39,16 +47,31 @@ def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
 
 
 def iterate(
-    hierarchy: multigrid.Hierarchy, state: cg.State, tolerance: float, steps: tuple[Step, ...], frame: Frame
+    hierarchy: multigrid.Hierarchy,
+    state: cg.State,
+    tolerance: float,
+    steps: tuple[Step, ...],
+    frame: Frame,
+    patches: cg.Map | None = None,
 ) -> cg.State:
-    def precondition(residual: Array) -> Array:
+    apply = partial(_apply, hierarchy.operator, frame=frame)
+
+    def cycle(residual: Array) -> Array:
         return project(hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame), frame)
 
-    return cg.iterate(state, partial(_apply, hierarchy.operator, frame=frame), precondition, tolerance, frame)
+    def with_patches(residual: Array) -> Array:
+        assert patches is not None
+        guess = patches(residual)
+        guess = guess + cycle(residual - apply(guess))
+        return guess + patches(residual - apply(guess))
+
+    return cg.iterate(state, apply, cycle if patches is None else with_patches, tolerance, frame)
 
 
-class Single:
+class Single(Program):
     def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._patches: cg.Map | None = None
         self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
         self._hierarchy = multigrid.set_up(
             jax.device_put(problem.prior), problem.data, self._steps, self._frame
@@ -58,12 +81,17 @@ class Single:
         return start(self._hierarchy, rhs, self._frame)
 
     def iterate(self, state: cg.State, tolerance: float) -> cg.State:
-        return iterate(self._hierarchy, state, tolerance, self._steps, self._frame)
+        return iterate(self._hierarchy, state, tolerance, self._steps, self._frame, self._patches)
 
-    fetch = staticmethod(np.asarray)
+    def strengthen(self) -> bool:
+        if self._patches is not None or (nodes := patch_nodes(self._problem)) is None:
+            return False
+        matrix = multigrid.finest(self._hierarchy.operator, Frame(self._frame.periodic))[0]
+        self._patches = patch_solver(self._problem.lattice, matrix, nodes)
+        return True
 
 
-class Lanes:
+class Lanes(Program):
     """A leading axis of right-hand sides, for one matrix or, if ``data`` has that axis too, for one each."""
 
     def __init__(self, problem: Problem) -> None:
@@ -80,5 +108,3 @@ class Lanes:
     def iterate(self, state: cg.State, tolerance: float) -> cg.State:
         one = partial(iterate, tolerance=tolerance, steps=self._steps, frame=self._frame)
         return jax.vmap(one, (self._axis, 0))(self._hierarchy, state)
-
-    fetch = staticmethod(np.asarray)

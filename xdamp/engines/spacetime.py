@@ -14,7 +14,7 @@ from xdamp.engines import cg, multigrid
 from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import constrain, frame_of, polynomial
 from xdamp.engines.problem import DATA_OFFSETS, Array, Coupling, Precision, Problem
-from xdamp.engines.programs import levels
+from xdamp.engines.programs import Program, levels
 from xdamp.engines.stencil import Frame, Stencil
 
 TUNE = {"ratio": 3, "stop": 2.5}
@@ -77,7 +77,7 @@ def _scatter(u: Array, first: Array, weights: Array, field: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(u, old + weights[:, None, None] * field, first, 0)
 
 
-class SpaceTime:
+class SpaceTime(Program):
     def __init__(self, problem: Problem) -> None:
         assert problem.coupling is not None
         powers, (beside, linked) = problem.prior.powers, problem.coupling
@@ -110,5 +110,3 @@ class SpaceTime:
     def iterate(self, state: cg.State, tolerance: float) -> cg.State:
         apply = partial(_apply, self._prior, self._data, self._coupling, frame=self._frame)
         return cg.iterate(state, apply, self._precondition, tolerance, self._frame)
-
-    fetch = staticmethod(np.asarray)
