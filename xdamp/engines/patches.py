@@ -1,8 +1,8 @@
-"""Exact solves round very precise reports that lie between nodes.
+"""Exact solves on the patches where a smoother of points and lines fails.
 
-Such a report ties four nodes together, and the ways in which they can still move are invisible to a
-smoother of points and lines. These nodes form small, mostly separate patches, so a sparse factor of their
-own block is cheap. It runs on the host, and only once the plain iteration has proved slow.
+A very precise report between nodes ties four of them together, and hides the ways in which they can still
+move. At a barrier, coarse functions straddle the land. Such patches are small or thin, so a sparse factor
+of their own block is cheap. It runs on the host, and only where the plain iteration would be slow.
 """
 
 from collections.abc import Callable
@@ -16,32 +16,45 @@ from xdamp.engines.stencil import PAD, Stencil
 _MOST_NODES = 1_500_000
 
 
-def patch_nodes(problem: Problem) -> np.ndarray | None:
-    """A mask of the patches, or None if no report is precise enough to need one."""
-    from scipy.ndimage import maximum_filter1d
 
+def has_barriers(problem: Problem) -> bool:
+    free = np.asarray(problem.prior.free)
+    ring = tuple(slice(1, -1) if problem.lattice.pinned and size > 1 else slice(None) for size in free.shape)
+    return not free[ring].all()
+
+
+def patch_nodes(problem: Problem) -> np.ndarray | None:
+    """A mask of the patches, or None if there are none."""
     lattice, prior, data = problem.lattice, problem.prior, problem.data
-    if len(data) == 1:
-        return None
-    weakest = np.minimum(*(np.maximum(prior.edges[d], prior.edges[-d[0], -d[1]]) for d in ((0, 1), (1, 0))))
-    aspect = np.broadcast_to(lattice.aspect, lattice.shape)
-    # The prior's hold on a bump that is as wide as a cell is long.
-    hold = prior.powers[-1] * 20 * np.abs(weakest) / prior.mass * np.sqrt(np.maximum(aspect, 1 / aspect)) ** -1
-    tight = data[0] > np.minimum(hold, np.median(hold))
-    if not (tight & data[1:].any(0)).any():
-        return None
-    # Such bumps must fit in a patch, so it spreads further where cells are narrow.
-    patch = tight.copy()
-    for axis, cells in ((1, np.sqrt(aspect)), (0, np.sqrt(1 / aspect))):
-        mode = "wrap" if axis == 1 and lattice.periodic else "constant"
-        steps = np.floor(np.log2(1.5 * cells)).astype(int)
-        for step in np.unique(steps[tight & (steps >= 1)]):
-            width = min(2 ** (step + 1), lattice.shape[axis]) + 1
-            patch |= maximum_filter1d(tight & (steps == step), width, axis, mode=mode)
+    patch, aspect = np.zeros(lattice.shape, bool), np.broadcast_to(lattice.aspect, lattice.shape)
+    # The lengthscale, roughly, in cells of the geometric mean size.
+    cells = np.broadcast_to(np.sqrt(2 / prior.mass), lattice.shape)
+    if len(data) > 1:
+        # The prior's hold on a bump that is as wide as a cell is long.
+        hold = prior.powers[-1] * 10 * cells**2 / np.maximum(aspect, 1 / aspect)
+        tight = data[0] > np.minimum(hold, np.median(hold))
+        if (tight & data[1:].any(0)).any():
+            patch |= _widened(tight, 1.5 * aspect**0.5, 1.5 * aspect**-0.5, lattice.periodic)
+    if has_barriers(problem):
+        land, reach = ~np.broadcast_to(prior.free, lattice.shape), np.maximum(cells / 4, 4)
+        patch |= _widened(land, reach * aspect**0.25, reach * aspect**-0.25, lattice.periodic)
     for row, pole in zip((0, -1), lattice.poles, strict=True):
         patch[row] |= pole and patch[row].any()
     patch &= prior.free
-    return patch if patch.sum() <= _MOST_NODES else None
+    return patch if 0 < patch.sum() <= _MOST_NODES else None
+
+
+def _widened(mask: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, periodic: bool) -> np.ndarray:
+    """Each node spread by its own number of cells each way, to the power of two below, if that is 2 or more."""
+    from scipy.ndimage import maximum_filter1d
+
+    for axis, cells in ((0, along_y), (1, along_x)):
+        source, mask, steps = mask, mask.copy(), np.log2(np.maximum(cells, 1)).astype(int)
+        mode = "wrap" if axis == 1 and periodic else "constant"
+        for step in np.unique(steps[source & (steps >= 1)]):
+            width = min(2 ** (step + 1), 2 * mask.shape[axis]) + 1
+            mask |= maximum_filter1d(source & (steps == step), width, axis, mode=mode)
+    return mask
 
 
 def patch_solver(lattice: Lattice, matrix: Stencil, patch: np.ndarray) -> Callable[[Array], np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from xdamp.engines import cg, multigrid
 from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import Operator, constrain, frame_of
-from xdamp.engines.patches import patch_nodes, patch_solver
+from xdamp.engines.patches import has_barriers, patch_nodes, patch_solver
 from xdamp.engines.plan import Step, plan
 from xdamp.engines.problem import Array, Lattice, Problem
 from xdamp.engines.stencil import Frame
@@ -46,45 +46,43 @@ def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
     return cg.start(project(hierarchy.operator.prior, rhs, frame), frame)
 
 
+def precondition(hierarchy: multigrid.Hierarchy, residual: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
+    return project(hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame), frame)
+
+
 def iterate(
-    hierarchy: multigrid.Hierarchy,
-    state: cg.State,
-    tolerance: float,
-    steps: tuple[Step, ...],
-    frame: Frame,
-    patches: cg.Map | None = None,
+    hierarchy: multigrid.Hierarchy, state: cg.State, tolerance: float, steps: tuple[Step, ...], frame: Frame
 ) -> cg.State:
     apply = partial(_apply, hierarchy.operator, frame=frame)
-
-    def cycle(residual: Array) -> Array:
-        return project(hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame), frame)
-
-    def with_patches(residual: Array) -> Array:
-        assert patches is not None
-        guess = patches(residual)
-        guess = guess + cycle(residual - apply(guess))
-        return guess + patches(residual - apply(guess))
-
-    return cg.iterate(state, apply, cycle if patches is None else with_patches, tolerance, frame)
+    return cg.iterate(state, apply, partial(precondition, hierarchy, steps=steps, frame=frame), tolerance, frame)
 
 
 class Single(Program):
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._steps, self._frame = problem, levels(problem.lattice), frame_of(problem.lattice)
+        self._hierarchy = multigrid.set_up(jax.device_put(problem.prior), problem.data, self._steps, self._frame)
         self._patches: cg.Map | None = None
-        self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
-        self._hierarchy = multigrid.set_up(
-            jax.device_put(problem.prior), problem.data, self._steps, self._frame
-        )
+        if has_barriers(problem):
+            self.strengthen()
 
     def start(self, rhs: np.ndarray) -> cg.State:
         return start(self._hierarchy, rhs, self._frame)
 
+    def _apply(self, u: Array) -> Array:
+        return _apply(self._hierarchy.operator, u, self._frame)
+
+    def precondition(self, residual: Array) -> Array:
+        if self._patches is None:
+            return precondition(self._hierarchy, residual, self._steps, self._frame)
+        guess = self._patches(residual)
+        guess = guess + precondition(self._hierarchy, residual - self._apply(guess), self._steps, self._frame)
+        return guess + self._patches(residual - self._apply(guess))
+
     def iterate(self, state: cg.State, tolerance: float) -> cg.State:
-        return iterate(self._hierarchy, state, tolerance, self._steps, self._frame, self._patches)
+        return cg.iterate(state, self._apply, self.precondition, tolerance, self._frame)
 
     def strengthen(self) -> bool:
-        if self._patches is not None or (nodes := patch_nodes(self._problem)) is None:
+        if self._patches is not None or not self._steps or (nodes := patch_nodes(self._problem)) is None:
             return False
         matrix = multigrid.finest(self._hierarchy.operator, Frame(self._frame.periodic))[0]
         self._patches = patch_solver(self._problem.lattice, matrix, nodes)

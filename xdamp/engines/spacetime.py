@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xdamp.engines import cg, multigrid
+from xdamp.engines import cg
 from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import constrain, frame_of, polynomial
 from xdamp.engines.problem import DATA_OFFSETS, Array, Coupling, Precision, Problem
-from xdamp.engines.programs import Program, levels
+from xdamp.engines.programs import Program, Single
 from xdamp.engines.stencil import Frame, Stencil
 
 TUNE = {"ratio": 3, "stop": 2.5}
@@ -81,7 +81,7 @@ class SpaceTime(Program):
     def __init__(self, problem: Problem) -> None:
         assert problem.coupling is not None
         powers, (beside, linked) = problem.prior.powers, problem.coupling
-        self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
+        self._frame = frame_of(problem.lattice)
         self._prior = jax.device_put(problem.prior)
         self._data = _stencils(problem.data, self._frame)
         between = linked.any()
@@ -90,23 +90,24 @@ class SpaceTime(Program):
         for bump in _bumps(powers.sum(1), beside.sum(1)):
             at = np.flatnonzero(bump)
             own, pairs = bump[at] ** 2, 2 * bump[at[:-1]] * bump[at[1:]]
-            prior = self._prior._replace(powers=jax.device_put(own @ powers[at] + pairs @ beside[at[:-1]]))
+            prior = problem.prior._replace(powers=own @ powers[at] + pairs @ beside[at[:-1]])
             data = np.tensordot(own, problem.data[at], 1)
             if between:
                 data += np.tensordot(pairs, linked[at[:-1]], 1)
-            hierarchy = multigrid.set_up(prior, data, self._steps, self._frame)
-            self._bumps.append((jax.device_put((at[0], bump[at])), hierarchy))
+            self._bumps.append((jax.device_put((at[0], bump[at])), Single(Problem(problem.lattice, prior, data))))
 
     def start(self, rhs: np.ndarray) -> cg.State:
         return cg.start(_project(self._prior, rhs, self._frame), self._frame)
 
     def _precondition(self, residual: Array) -> Array:
         total = jnp.zeros_like(residual)
-        for bump, hierarchy in self._bumps:
-            correction = multigrid.cycle(hierarchy, _gather(residual, *bump), self._steps, self._frame)
-            total = _scatter(total, *bump, correction)
-        return _project(self._prior, total, self._frame)
+        for bump, alone in self._bumps:
+            total = _scatter(total, *bump, alone.precondition(_gather(residual, *bump)))
+        return total
 
     def iterate(self, state: cg.State, tolerance: float) -> cg.State:
         apply = partial(_apply, self._prior, self._data, self._coupling, frame=self._frame)
         return cg.iterate(state, apply, self._precondition, tolerance, self._frame)
+
+    def strengthen(self) -> bool:
+        return sum(alone.strengthen() for _, alone in self._bumps) > 0

@@ -146,9 +146,6 @@ def _spatial(prior: Matern, grid: Grid, lengthscale: np.ndarray, sea: np.ndarray
     mesh = grid.mesh(margin(prior, np.quantile(known, 0.9)))
     if sea is not None:
         sea = grid.to_mesh(mesh, sea.astype(float)) > 0.5
-        for row, pole in zip((0, -1), mesh.poles, strict=True):
-            if pole:  # It is one place, so it is all land or all sea.
-                sea[row] = sea[row].any()
     shape = Discretisation(mesh, prior.anisotropy, prior.angle, prior.boundary == "dirichlet", sea)
     lengths = _on_mesh(lengthscale, "lengthscale", grid, mesh)
     precision = matern_precision(shape, lengths, prior.nu, grid.spacing, grid.on_sphere)

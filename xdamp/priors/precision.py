@@ -35,6 +35,13 @@ class Discretisation:
     dirichlet: bool = False
     sea: np.ndarray | None = None  #: Where correlation may pass, if there are barriers.
 
+    def __post_init__(self) -> None:
+        if self.sea is not None:
+            sea = self.sea.copy()
+            for row, pole in zip((0, -1), self.mesh.poles, strict=True):
+                sea[row] |= pole and sea[row].any()  # It is one place, so it is all land or all sea.
+            object.__setattr__(self, "sea", sea)
+
     @cached_property
     def _tensor(self) -> tuple[Any, Any, Any]:
         """The diffusion tensor's (ii, jj, ij) components in the mesh's own directions."""
