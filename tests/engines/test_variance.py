@@ -8,8 +8,10 @@ from tests.engines.by_definition import ORDINARY, STIFF, dense_covariance, krige
 from tests.problems import globe, plane, problem
 from xdamp.engines import variance as module
 from xdamp.engines.frontal import dissection, factor
+from xdamp.engines.problem import Coupling, Problem
 from xdamp.engines.variance import STEPS, affordable, memory, variance
 from xdamp.errors import ConvergenceError
+from xdamp.priors import dynamics
 
 
 def assert_matches_dense(p):
@@ -44,6 +46,20 @@ def test_coupled_times(times, through_time, monkeypatch):
     monkeypatch.setattr(module, "_goes_through_time", lambda *_: through_time)
     for seed in range(16):
         assert_matches_dense(scrambled(seed, times, 8))
+
+
+@pytest.mark.parametrize("through_time", [False, True])
+@pytest.mark.parametrize(("nu", "lengthscale", "step"), [(1, 3e3, 0.5), (1, 3e3, 1e-4), (3, 2e5, 0.5)])
+def test_a_stationary_series_keeps_the_variance_of_one_time(nu, lengthscale, step, through_time, monkeypatch):
+    p = problem(globe(30), lengthscale, nu=nu)[0]
+    p = replace(p, data=0 * p.data[:1])
+    expected = variance(p).variance
+    own, beside = dynamics.decay(np.full(2, step), p.prior.powers)
+    data = np.stack([p.data] * 3)
+    series = Problem(p.lattice, p.prior._replace(powers=own), data, Coupling(beside, data[1:]))
+    monkeypatch.setattr(module, "_goes_through_time", lambda *_: through_time)
+    found = variance(series)
+    np.testing.assert_allclose(found.variance, np.stack([expected] * 3), rtol=min(found.relative_error, 1e-6))
 
 
 @pytest.mark.parametrize("name", STIFF)

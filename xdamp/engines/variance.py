@@ -1,5 +1,6 @@
 """Exact marginal variances: the diagonal of (Q + O)⁻¹, by selected inversion."""
 
+from contextlib import suppress
 from math import prod
 from typing import NamedTuple
 
@@ -53,8 +54,12 @@ def affordable(shape: tuple[int, ...], degree: int) -> bool:
     return min(_work(shape, degree)) <= _MOST_WORK and memory(shape, degree) <= _MOST_MEMORY
 
 
-def _in_space(problem: Problem, shape: tuple[int, ...], tick: Tick | None) -> Variance:
-    factor = Factor(problem)
+def _shape(problem: Problem) -> tuple[int, ...]:
+    return (*problem.data.shape[:-3], *problem.lattice.shape)
+
+
+def _in_space(problem: Problem, tick: Tick | None) -> Variance:
+    factor, shape = Factor(problem), _shape(problem)
     matrix, keep = factor.matrix, min(_KEPT / stored_bytes(shape, problem.degree)[0], 1)
     found = inverse_diagonal(factor, keep, tick, STEPS)
     lost = matrix.worst_range + (matrix.binding * found).max()
@@ -101,17 +106,17 @@ def variance(problem: Problem, tick: Tick | None = None) -> Variance:
     """
     if problem.coupling is None and np.ndim(problem.data) != 3:
         raise ValueError("Variances are found for one problem at a time, not for a batch.")
-    shape = (*problem.data.shape[:-3], *problem.lattice.shape)
+    shape = _shape(problem)
     free = np.broadcast_to(np.asarray(problem.prior.free), shape)
-    try:
-        if _goes_through_time(shape, problem.degree):
-            found = _through_time(problem, tick)
-        else:
-            found = _in_space(problem, shape, tick)
-        if found.relative_error <= _WORST_ERROR and (found.variance[free] > 0).all():
-            return found
-    except np.linalg.LinAlgError:
-        pass
+    ways = [_through_time if _goes_through_time(shape, problem.degree) else _in_space]
+    if ways == [_through_time] and _work(shape, problem.degree)[0] <= _MOST_WORK:
+        ways.append(_in_space)  # It is slower here, but keeps more digits.
+    for way in ways:
+        with suppress(np.linalg.LinAlgError):
+            found = way(problem, tick)
+            if found.relative_error <= _WORST_ERROR and (found.variance[free] > 0).all():
+                return found
+        tick = None
     raise ConvergenceError(
         "The variances of this problem cannot be found in double precision. "
         "Use a larger obs_error, interpolation='nearest', a smaller nu or a shorter lengthscale."
