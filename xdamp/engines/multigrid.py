@@ -4,14 +4,13 @@ Each kernel is compiled once for each level and called from Python. That compile
 than one program in which every call is written out, and the whole cycle can still be traced.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xdamp.engines import transfer
+from xdamp.engines import coarsest, transfer
 from xdamp.engines.kernels import kernel
 from xdamp.engines.operator import Operator
 from xdamp.engines.plan import Halving, Step
@@ -31,7 +30,7 @@ class Hierarchy(NamedTuple):
 
     operator: Operator
     levels: tuple[Level, ...]
-    root: Array  #: The Cholesky factor of the coarsest matrix.
+    factor: coarsest.Factor
 
 
 def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
@@ -48,6 +47,8 @@ def finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
 
 
 _operator = kernel("frame")(Operator.of)
+_factor = kernel("frame")(coarsest.factorise)
+_solve_coarsest = kernel()(coarsest.solve)
 _smoother = kernel("strips", "frame")(prepare_smoother)
 
 
@@ -59,22 +60,6 @@ def _coarsen(
     if frame.bands > coarse.bands:
         planes = lax.all_gather(planes, BANDS, axis=1, tiled=True)
     return transfer.coarse_stencil(planes, coarse)
-
-
-@kernel("frame")
-def _factor(matrix: Stencil, frame: Frame) -> Array:
-    ny, nx = matrix.entry((0, 0)).shape
-    dy, dx = np.array(matrix.offsets).T[:, :, None, None]
-    j, i = np.indices((ny, nx))
-    column = np.clip(j + dy, 0, ny - 1) * nx + (
-        (i + dx) % nx if frame.periodic else np.clip(i + dx, 0, nx - 1)
-    )
-    entries = jnp.stack([matrix.entry(d) for d in matrix.offsets])
-    # Coasts and tight observations can leave a coarse function empty, or equal to its neighbour.
-    diagonal = matrix.entry((0, 0))
-    entries = entries.at[matrix.offsets.index((0, 0))].add(jnp.where(diagonal > 0, 1e-13 * diagonal, 1.0))
-    dense = jnp.zeros((ny * nx, ny * nx)).at[j * nx + i + 0 * dy, column].add(entries)
-    return lax.linalg.cholesky(dense, symmetrize_input=False).T
 
 
 def set_up(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame) -> Hierarchy:
@@ -124,12 +109,6 @@ def _up(
     return u + (correction if scale is None else scale * correction)
 
 
-@kernel()
-def _solve_coarsest(root: Array, rhs: Array) -> Array:
-    solve = partial(lax.linalg.triangular_solve, root.T, left_side=True, lower=True)
-    return solve(solve(rhs.reshape(-1, 1), transpose_a=False), transpose_a=True).reshape(rhs.shape)
-
-
 LOW = [0.12]
 SWEEPS = [2]
 
@@ -147,7 +126,7 @@ def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Fram
 
     def descend(depth: int, u: Array, rhs: Array) -> Array:
         if depth == len(steps):
-            return _solve_coarsest(hierarchy.root, rhs)
+            return _solve_coarsest(hierarchy.factor, rhs)
         (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
         route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
         weights = _weights(SWEEPS[min(depth, len(SWEEPS) - 1)])

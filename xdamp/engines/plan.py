@@ -9,8 +9,8 @@ import numpy as np
 
 from xdamp.engines.problem import Array, Lattice
 
-#: A level this small is solved directly.
-COARSEST = 1100
+#: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this.
+_DIRECT = 4e7
 #: Cells coupled this much more strongly one way than the other are smoothed along lines.
 _NARROW = 2.0
 #: An axis this short is left as it is.
@@ -117,7 +117,7 @@ def plan(lattice: Lattice, bands: int = 0) -> tuple[Step, ...]:
 
     y_zeros, x_zeros = pinned(y_edges, lattice.poles), pinned(x_edges, (False, False))
     steps: list[Step] = []
-    while rows * (nx := len(x_edges) - 1) > COARSEST or (bands and not steps):
+    while (rows * (nx := len(x_edges) - 1) ** 3 > _DIRECT and nx > _SHORT) or (bands and not steps):
         split = len(steps) < halvings
         strips = Strips(
             _ends((aspect > _NARROW).any(1)) if nx > 5 else (0, 0),

@@ -17,27 +17,28 @@ from xdamp.engines.problem import DATA_OFFSETS, Array, Coupling, Precision, Prob
 from xdamp.engines.programs import Program, Single
 from xdamp.engines.stencil import Frame, Stencil
 
-TUNE = {"ratio": 3, "stop": 2.5}
+#: Each family of bumps is this many times wider than the last, until their stiffness is this low.
+_WIDENING, _STIFFNESS = 3, 3.0
 
 
-def _bumps(diagonal: np.ndarray, beside: np.ndarray) -> np.ndarray:
+def _bumps(diagonal: np.ndarray, beside: np.ndarray) -> list[np.ndarray]:
     """(bumps, times), given the tridiagonal precision in time of a spatially smooth field."""
     matrix = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
-    nt, ratio = len(diagonal), TUNE["ratio"]
+    nt = len(diagonal)
     family, stride = [np.eye(nt)], 1
 
     def stiffness(bumps: np.ndarray) -> float:
         """How much more energy the bumps have apart than they can have together."""
         gram = bumps @ matrix @ bumps.T
         scale = np.diag(gram) ** -0.5
-        return 1 / np.linalg.eigvalsh(gram * np.outer(scale, scale))[0]
+        return 1 / max(np.linalg.eigvalsh(gram * np.outer(scale, scale))[0], 1e-9)
 
-    while stiffness(family[-1]) > TUNE["stop"]:
-        stride *= ratio
+    while len(family[-1]) > 1 and stiffness(family[-1]) > _STIFFNESS:
+        stride *= _WIDENING
         count = round((nt - 1) / stride) + 1
         knots = np.linspace(0, nt - 1, count)
         family.append(np.stack([np.interp(np.arange(nt), knots, unit) for unit in np.eye(count)]))
-    return np.concatenate(family)
+    return family[1:]
 
 
 def _mixed(u: Array, diagonal: Array, beside: Array) -> Array:
@@ -87,7 +88,11 @@ class SpaceTime(Program):
         between = linked.any()
         self._coupling = Coupling(jax.device_put(beside), _stencils(linked, self._frame) if between else None)
         self._bumps = []
-        for bump in _bumps(powers.sum(1), beside.sum(1)):
+        family = [np.eye(len(powers)), *_bumps(powers.sum(1), beside.sum(1))]
+        if (beside[:, -1] > 0).any():  # Crank-Nicolson lets small scales flip sign at each step.
+            flips = (-1.0) ** np.arange(len(powers))
+            family += [flips * bumps for bumps in _bumps(powers[:, -1], -beside[:, -1])]
+        for bump in np.concatenate(family):
             at = np.flatnonzero(bump)
             own, pairs = bump[at] ** 2, 2 * bump[at[:-1]] * bump[at[1:]]
             prior = problem.prior._replace(powers=own @ powers[at] + pairs @ beside[at[:-1]])
