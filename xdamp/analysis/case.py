@@ -103,7 +103,7 @@ def make_case(
             raise InputError("The background holds infinite values. Make them NaN, to leave those cells out.")
         valid = ~np.isnan(state).all(0) if times else ~np.isnan(state)
     if options.prior.positive:
-        state = _logarithm(state)
+        state = logarithm(state)
     if times:
         lengthscale, sigma = lengthscale[0], sigma[0]
     model = build_model(
@@ -111,7 +111,7 @@ def make_case(
     )
 
     location = grid.locate(reports.y, reports.x, options.interpolation)
-    observer = _observer(
+    observer = mesh_observer(
         model, grid.locate_on(model.mesh, reports.y, reports.x, options.interpolation), valid
     )
     if reports.position is not None:
@@ -128,7 +128,7 @@ def make_case(
     )
 
 
-def _logarithm(background: np.ndarray) -> np.ndarray:
+def logarithm(background: np.ndarray) -> np.ndarray:
     known = background[~np.isnan(background)].astype(float)
     floor = _FLOOR * known.mean() if len(known) else 1.0
     if floor <= 0 or known.min(initial=0) < -10 * floor:
@@ -139,7 +139,7 @@ def _logarithm(background: np.ndarray) -> np.ndarray:
     return np.log(np.where(background <= 0, floor, background), dtype=float)
 
 
-def _observer(model: Model, at: Location, valid: np.ndarray | None) -> Observer:
+def mesh_observer(model: Model, at: Location, valid: np.ndarray | None) -> Observer:
     weights, shape = at.weights, model.mesh.shape
     if valid is not None and len(weights):
         # A coastal report reads the valid cells only, as its background does.
