@@ -9,6 +9,7 @@ from xdamp.analysis.posterior import Posterior
 from xdamp.engines.settings import Exact, MessagePassing, ThreeDVar
 from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, ObservationWarning
 from xdamp.files import open_field
+from xdamp.fitting import Fit
 from xdamp.observations.quality import QualityControl
 from xdamp.observations.reading import read_observations
 from xdamp.observations.tracks import satellite_tracks
@@ -18,6 +19,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Exact",
+    "Fit",
     "InputError",
     "Matern",
     "MessagePassing",

@@ -8,6 +8,7 @@ import xarray as xr
 from xdamp import metrics
 from xdamp.analysis.assimilate import analyse, sample_prior
 from xdamp.analysis.posterior import Posterior
+from xdamp.fitting import Fit, cross_validate, fit
 from xdamp.observations.observe import observe, track_mask
 from xdamp.priors.climatology import climatology, climatology_prior
 
@@ -95,6 +96,61 @@ class Accessor:
             progress=progress,
             detail=True,
             **settings,
+        )
+
+    def fit(
+        self,
+        obs: Any,
+        prior: Any = None,
+        *,
+        obs_error: Any = None,
+        estimate: Any = None,
+        interpolation: str = "linear",
+        qc: Any = None,
+        window: Any = None,
+    ) -> Fit:
+        """Estimate a prior and the observation error from the reports' departures from this background.
+
+        Parameters
+        ----------
+        prior
+            The starting point, which says what terms the model has. Its lengthscale and sigma are
+            estimated, and so are its anisotropy, its timescale and a nu below 1.
+        obs_error
+            As for `assimilate`. Errors that are given, here or in a column, are held fixed by default.
+        estimate
+            Instead, estimate just these, and whatever has no value: any of ``"lengthscale"``, ``"sigma"``,
+            ``"obs_error"``, ``"nu"``, ``"anisotropy"`` (with its angle) and ``"timescale"``.
+        """
+        settings = {"interpolation": interpolation, "qc": qc, "window": window}
+        return fit(self._field, obs, prior, obs_error=obs_error, estimate=estimate, **settings)
+
+    def cross_validate(
+        self,
+        obs: Any,
+        prior: Any = None,
+        *,
+        folds: Any = 5,
+        seed: Any = 0,
+        refit: bool = False,
+        obs_error: Any = None,
+        method: Any = "message-passing",
+        interpolation: str = "linear",
+        qc: Any = None,
+        window: Any = None,
+    ) -> xr.Dataset:
+        """Scores on withheld reports (``rmse``, ``mae``, ``bias``), by fold too, and each one's prediction.
+
+        Parameters
+        ----------
+        folds
+            A count of random folds, drawn with ``seed``; a label for each report; or a column's name.
+        refit
+            `fit` the prior again on each fold's training reports, as is always done without a prior.
+        """
+        settings = {"method": method, "interpolation": interpolation, "qc": qc, "window": window}
+        return cross_validate(
+            self._field, obs, prior, folds=folds, seed=seed, refit=refit, obs_error=obs_error, **settings
         )
 
     def sample_prior(self, prior: Any, n: int | None = None, *, seed: Any = None) -> Any:

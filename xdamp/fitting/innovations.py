@@ -1,0 +1,30 @@
+"""What a fit sees: the reports less the background, as arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Innovations(NamedTuple):
+    """A row for each report in each slice. Lengths are in the grid's unit, and times in seconds."""
+
+    value: np.ndarray  #: Of the logarithm, if the prior is positive.
+    group: np.ndarray  #: Rows in different groups are independent replicates.
+    point: np.ndarray  #: (n, 3) from the Earth's centre, or (x, y, 0) on a plane.
+    nodes: np.ndarray  #: (n, corners, 3): the nodes that the report is interpolated from.
+    weights: np.ndarray  #: (n, corners)
+    error: np.ndarray  #: Each report's, or ones. Like the next two, it is fitted up to a factor.
+    sigma: np.ndarray
+    lengthscale: np.ndarray
+    covariates: np.ndarray  #: (n, covariates)
+    step: np.ndarray  #: The fractional index among the times that are solved jointly.
+    times: np.ndarray  #: (n, 2) of the slices before and after.
+
+    def take(self, rows: Any) -> "Innovations":
+        return Innovations(*(part[rows] for part in self))
+
+    def distinct(self, spacing: float) -> "Innovations":
+        """In an order that does not depend on the input's, and without copies, which would look error-free."""
+        keys = np.vstack([self.value, *(self.point.T * (1e3 / spacing)).round(), self.step, self.group])
+        order = np.lexsort([self.error, *keys])
+        return self.take(order[np.diff(keys[:, order], prepend=np.nan).any(0)])
