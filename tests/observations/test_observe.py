@@ -157,7 +157,6 @@ def test_track_times_are_not_report_times():
     assert "time" not in obs.coords and obs.track_time[0] == np.datetime64("2022-04-16")
 
 
-@pytest.mark.xfail(reason="collect takes a lone column of dates for the time, even if it is track_time")
 def test_collect_ignores_track_times():
     obs = observe(FIELD, satellite_tracks("2022-04-16", "1h", step="1h"), noise=1)
     assert collect(obs, FIELD, find_grid(FIELD)).time is None

@@ -13,6 +13,7 @@ import xarray as xr
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.observations import columns
 from xdamp.observations.numbers import as_numbers, as_text, rows_named
+from xdamp.observations.observe_slices import TRACK_TIME
 
 STANDARD = ("standard", "gregorian", "proleptic_gregorian")
 _DATE = "date date_utc obs_date datum fecha"
@@ -42,7 +43,7 @@ def find_times(
     """From the named column, or by convention: one column, a date and a clock, or year, month and day."""
     column = columns.find(table.columns, "time") if column is None else column
     if column is None:
-        dated = [name for name, dtype in table.dtypes.items() if dtype.kind == "M"]
+        dated = [name for name, dtype in table.dtypes.items() if dtype.kind == "M" and name != TRACK_TIME]
         if len(dated) != 1:
             return Times(_from_parts(table, calendar), None)
         column = dated[0]

@@ -11,6 +11,7 @@ import xarray as xr
 from xdamp.errors import InputError
 from xdamp.grids import Grid, attach_grid, find_grid, names
 from xdamp.observations import columns
+from xdamp.observations.observe_slices import TRACK_TIME
 from xdamp.observations.reports import check_count
 from xdamp.times import holds_dates, valid_time
 from xdamp.units import convert
@@ -136,8 +137,8 @@ def _cells(grid: Grid) -> Pair:
 
 
 def _time(array: xr.DataArray, variables: dict[Hashable, xr.Variable]) -> xr.Variable | None:
-    found = valid_time(array)
-    dated = [variable for variable in variables.values() if holds_dates(variable)]
+    found = valid_time(array.drop_vars(TRACK_TIME, errors="ignore"))
+    dated = [variable for name, variable in variables.items() if name != TRACK_TIME and holds_dates(variable)]
     if found is None and len(dated) != 1:
         return None
     time = dated[0] if found is None else found.variable
