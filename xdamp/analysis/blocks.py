@@ -70,6 +70,8 @@ class _Memory:
 
     def __init__(self, budget: int = 0) -> None:
         self.results: dict[Hashable, dict[str, Any]] = {}
+        #: Outside the budget: they are small, and a long series would be solved again to list its reports.
+        self.fates: dict[Hashable, Any] = {}
         self._budget, self._lock = budget, threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -101,6 +103,8 @@ class _Task:
             [*map(np.asarray, layers)], self.workspace, Progress(), *self.extra
         )
         if "fates" in result:
+            if self.job.options.detail:
+                self.memory.fates[self.key] = result["fates"]
             # The other reasons were known, and given, before the field was read.
             known = np.concatenate([group.rows[group.status != 0] for group in self.job.reports])
             if len(status := result["fates"].status[~np.isin(result["fates"].rows, known)]):
@@ -126,7 +130,7 @@ class Lazy:
             for dim in request.batch_dims
         ]
         layers = [self._blocked(layer) for layer in request.layers]
-        memory = _Memory(_REMEMBERED if request.options.detail and task == "analyse" else 0)
+        memory = self._memory = _Memory(_REMEMBERED if request.options.detail and task == "analyse" else 0)
         edges = [list(itertools.pairwise(itertools.accumulate(sizes, initial=0))) for sizes in self._chunks]
         self._tasks: dict[Any, Any] = {}
         for index in np.ndindex(*map(len, edges), len(request.windows)):
@@ -184,6 +188,8 @@ class Lazy:
         import dask
         from dask.delayed import Delayed
 
+        if name == "fates" and len(self._memory.fates) == len(self._tasks):
+            return [self._memory.fates[task.key] for task, *_ in self._tasks.values()]
         return list(dask.compute(*(Delayed(key, self._graph, layer=self._name)[name] for key in self._tasks)))
 
 
