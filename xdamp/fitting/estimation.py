@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xdamp.fitting.innovations import Innovations
-from xdamp.fitting.likelihood import Likelihood, Parameters, Setting
+from xdamp.fitting.likelihood import Likelihood
+from xdamp.fitting.parameters import Parameters, Setting
 from xdamp.fitting.search import Box, Optimum, search
 
 #: With fewer reports than the first, no search is made. With fewer than the second, it is doubted.

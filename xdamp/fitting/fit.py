@@ -15,7 +15,7 @@ from xdamp.analysis.request import Request, make_request
 from xdamp.errors import ConvergenceWarning, InputError, ObservationWarning, warn
 from xdamp.files import tidy
 from xdamp.fitting import estimation
-from xdamp.fitting.likelihood import Parameters, Setting
+from xdamp.fitting.parameters import Parameters, Setting
 from xdamp.fitting.sample import read_sample
 from xdamp.grids import EARTH_RADIUS, find_grid
 from xdamp.observations import Reports

@@ -13,6 +13,7 @@ class Innovations(NamedTuple):
     point: np.ndarray  #: (n, 3) from the Earth's centre, or (x, y, 0) on a plane.
     nodes: np.ndarray  #: (n, corners, 3): the nodes that the report is interpolated from.
     weights: np.ndarray  #: (n, corners)
+    sides: np.ndarray  #: (n, 2, 3): two sides of the cell that it lies in.
     error: np.ndarray  #: Each report's, or ones. Like the next two, it is fitted up to a factor.
     sigma: np.ndarray
     lengthscale: np.ndarray

@@ -1,8 +1,8 @@
-"""The covariance that the solver's prior has between two nodes, as a function of their distance.
+"""The covariance that the solver's prior has between two nodes. Lengths are in cells, and sigma is one.
 
-Each spectrum is a mixture of heat kernels exp(-s t). A lattice's heat kernel is known in closed form, and is
-replaced by the Gaussian that equals it at a node and at its eight neighbours. So the result has the lattice's
-variance and roughness, tends to ``spectrum.correlation`` as cells shrink, and is positive definite.
+Each spectrum is a mixture of heat kernels exp(-s t). The narrow ones feel the lattice, and are computed on it.
+A wide one is replaced by the Gaussian that equals it at a node and at its neighbours, so depends on distance
+alone. Both parts are positive definite, and their sum tends to ``spectrum.correlation`` as cells shrink.
 """
 
 from math import factorial
@@ -11,24 +11,16 @@ import numpy as np
 
 from xdamp.priors import spectrum
 
+#: Nodes along each side of the patch of lattice on which the narrow part is computed.
+PATCH = 64
 #: In the logarithm of s. The trapezoid rule converges geometrically here.
 _STEP = 0.4
+#: The diffusion time that divides narrow from wide.
+_NARROW = 10.0
 
 
-def _heat(time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A unit lattice's heat kernel at its centre, and the logarithm of its fall over one cell."""
-    from scipy.special import i0e, i1e
-
-    centre = i0e(2 * time)
-    fall = np.where(time < 1e4, np.log(centre / i1e(2 * time)), (1 + 0.25 / time) / (4 * time))
-    return centre**2, fall
-
-
-def covariance(cells2: np.ndarray, lengthscale: float, nu: float, lag: float | None = None) -> np.ndarray:
-    """At squared distances in cells, for a sigma of one and a lengthscale in cells.
-
-    With a ``lag`` in timescales, the prior is that of diffusion.
-    """
+def _mixture(lengthscale: float, nu: float, lag: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Diffusion times, and the weight of each one's heat kernel."""
     rate, beta = spectrum.rate_and_beta(nu)
     kappa2 = (rate / lengthscale) ** 2
     s = np.exp(np.arange(3.6, np.log(min(kappa2, 1)) - 9, -_STEP))
@@ -39,5 +31,38 @@ def covariance(cells2: np.ndarray, lengthscale: float, nu: float, lag: float | N
         degree = max(round(nu), 1)
         weight *= -np.expm1(-beta * s) / beta if beta else s**degree / factorial(degree)
         weight /= spectrum.powers(nu, rate / lengthscale, 1.0, False)[-1]
-    centre, fall = _heat(s / kappa2)
-    return np.exp(-np.minimum(np.multiply.outer(cells2, fall), 100)) @ (weight * centre / kappa2)
+    return s / kappa2, weight / kappa2
+
+
+def _narrowness(time: np.ndarray) -> np.ndarray:
+    return np.exp(-((time / _NARROW) ** 2))
+
+
+def by_distance(distance2: np.ndarray, lengthscale: float, nu: float, lag: float | None = None) -> np.ndarray:
+    """Two rows: the whole covariance by Gaussians, and its wide part. A ``lag`` in timescales means diffusion."""
+    from scipy.special import i0e, i1e
+
+    time, weight = _mixture(lengthscale, nu, lag)
+    centre = i0e(2 * time)
+    fall = np.where(time < 1e4, np.log(centre / i1e(2 * time)), (1 + 0.25 / time) / (4 * time))
+    weight = weight * centre**2
+    gaussians = np.exp(-np.minimum(np.multiply.outer(fall, distance2), 100))
+    return np.array([weight, weight * (1 - _narrowness(time))]) @ gaussians
+
+
+def by_offset(steps: np.ndarray, tensor: np.ndarray, lengthscale: float, nu: float) -> np.ndarray:
+    """(lattices, PATCH, PATCH): the narrow part, wrapped round, for lattices with (2, 2) ``steps`` as rows.
+
+    ``tensor`` is the diffusion's, along east and north.
+    """
+    time, weight = _mixture(lengthscale, nu, None)
+    inverse = np.linalg.inv(steps)
+    own = (inverse.transpose(0, 2, 1) @ tensor @ inverse)[..., None, None]
+    a, b = 2 * np.pi * np.fft.fftfreq(PATCH)[:, None], 2 * np.pi * np.fft.rfftfreq(PATCH)
+    symbol = 2 * (
+        own[:, 0, 0] * (1 - np.cos(a)) + own[:, 1, 1] * (1 - np.cos(b)) + own[:, 0, 1] * np.sin(a) * np.sin(b)
+    )
+    knots = np.linspace(0, np.log1p(1e3 * symbol.max()), 2048)
+    power = np.exp(-np.minimum(np.multiply.outer(1e-3 * np.expm1(knots), time), 100))
+    power = np.interp(np.log1p(1e3 * symbol), knots, power @ (weight * _narrowness(time)))
+    return np.fft.irfft2(power) * np.abs(np.linalg.det(inverse))[:, None, None]

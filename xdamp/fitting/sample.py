@@ -158,6 +158,10 @@ def _points(grid: Grid, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.stack([x, y, np.zeros_like(x)], -1)
 
 
+def _nodes(grid: Grid, cells: np.ndarray) -> np.ndarray:
+    return _points(grid, *(axis[np.unravel_index(cells, grid.shape)] for axis in grid.positions()))
+
+
 def _innovations(
     request: Request, part: _Part, slices: list[list[np.ndarray]], seconds: np.ndarray
 ) -> tuple[Innovations, np.ndarray]:
@@ -187,12 +191,14 @@ def _innovations(
     mark(status, np.isnan(guess) | ~weights.any(1), Status.MASKED_CELL)
     mark(status, ~np.isfinite(covariates).all(1), Status.MISSING_COVARIATE)
     point = _points(grid, reports.y[rows], reports.x[rows])
-    corners = np.unravel_index(at.cells, grid.shape)
-    nodes = _points(grid, *(axis[corners] for axis in grid.positions()))
+    nodes = cell = _nodes(grid, at.cells)
+    if request.options.interpolation == "nearest":
+        cell = _nodes(grid, grid.locate(reports.y[rows], reports.x[rows]).cells)
+    sides = np.stack([cell[:, 1::2] - cell[:, ::2], cell[:, 2:] - cell[:, :2]], 1).mean(2)
     nodes = np.where(np.isfinite(nodes) & (weights > 0)[..., None], nodes, point[:, None])
     weights = weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
     before = step.astype(int)
     times = seconds[np.column_stack([before, np.minimum(before + 1, len(seconds) - 1)])]
     group, error = np.full(len(rows), part.group), reports.error[rows]
-    found = guess, group, point, nodes, weights, error, sigma, lengthscale, covariates, step, times
+    found = guess, group, point, nodes, weights, sides, error, sigma, lengthscale, covariates, step, times
     return Innovations(*found), status

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdamp.fitting.likelihood import Evaluation, Parameters
+from xdamp.fitting.likelihood import Evaluation
+from xdamp.fitting.parameters import Parameters
 
 _MAX_STEPS = 40
 #: Stop when a step promises less log likelihood than this.
