@@ -5,6 +5,7 @@ The names below and the accessor's methods are the whole public interface. Submo
 
 from xdamp import accessor as _accessor  # noqa: F401
 from xdamp._version import __version__
+from xdamp.analysis.gradients import analysis_function
 from xdamp.analysis.posterior import Posterior
 from xdamp.engines.settings import Exact, MessagePassing, ThreeDVar
 from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, ObservationWarning
@@ -28,6 +29,7 @@ __all__ = [
     "QualityControl",
     "ThreeDVar",
     "__version__",
+    "analysis_function",
     "open_field",
     "read_observations",
     "satellite_tracks",

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xdamp import metrics
 from xdamp.analysis.assimilate import analyse, sample_prior
+from xdamp.analysis.gradients import impact
 from xdamp.analysis.posterior import Posterior
 from xdamp.fitting import Fit, cross_validate, fit
 from xdamp.observations.observe import observe, track_mask
@@ -152,6 +154,16 @@ class Accessor:
         return cross_validate(
             self._field, obs, prior, folds=folds, seed=seed, refit=refit, obs_error=obs_error, **settings
         )
+
+    def impact(
+        self, obs: Any, prior: Any, score: Any, *, obs_error: Any = None, interpolation: str = "linear"
+    ) -> pd.Series:
+        """Each report's share of the change in a score from the background to the analysis, for one slice.
+
+        ``score`` is a truth field, for the area-weighted mean square error, or a JAX function from the
+        field's array to a number. The shares add up exactly if it is quadratic.
+        """
+        return impact(self._field, obs, prior, score, obs_error=obs_error, interpolation=interpolation)
 
     def sample_prior(self, prior: Any, n: int | None = None, *, seed: Any = None) -> Any:
         """Draws about the background: this field, or the prior's mean. ``n`` adds a ``sample`` dimension."""

@@ -19,7 +19,18 @@ from xdamp.observations import warn_dropped
 
 #: They describe the background's values or packing, and would mask or bend the analysis when it is read.
 _STALE = frozenset(
-    ["valid_range", "valid_min", "valid_max", "actual_range", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned", "least_significant_digit"]
+    [
+        "valid_range",
+        "valid_min",
+        "valid_max",
+        "actual_range",
+        "scale_factor",
+        "add_offset",
+        "_FillValue",
+        "missing_value",
+        "_Unsigned",
+        "least_significant_digit",
+    ]
 )
 
 

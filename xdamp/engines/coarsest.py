@@ -24,9 +24,12 @@ def factorise(matrix: Stencil, frame: Frame) -> Factor:
     diagonal = matrix.entry((0, 0))
     ny, nx = diagonal.shape
     column = (np.arange(nx) + np.arange(-2, 3)[:, None]) % (nx if frame.periodic else nx + 2)
-    rows = [[matrix.entry((dy, dx)) if (dy, dx) in matrix.offsets else 0 * diagonal for dx in range(-2, 3)] for dy in range(3)]
+    rows = [
+        [matrix.entry((dy, dx)) if (dy, dx) in matrix.offsets else 0 * diagonal for dx in range(-2, 3)]
+        for dy in range(3)
+    ]
     entries = jnp.pad(jnp.array(rows), [(0, 0), (0, 0), (0, ny % 2), (0, 0)])
-    entries = lax.optimization_barrier(entries.reshape(3, 5, -1, 2, nx).transpose(2, 3, 0, 1, 4))
+    entries = entries.reshape(3, 5, -1, 2, nx).transpose(2, 3, 0, 1, 4)
 
     def eliminate(link: Array, pair: Array) -> tuple[Array, Factor]:
         # [row of the pair, dy] is a dense (nx, nx) coupling.

@@ -29,9 +29,9 @@ def prepare(problem: Problem, tolerance: float, max_iterations: int, devices: Se
             f"The iterative engines cannot converge on a prior as smooth as nu = {problem.degree - 1}. "
             'Use method="exact", or nu = 1.'
         )
-    if devices is not None and problem.coupling is not None:
+    if devices is not None and (problem.coupling is not None or has_barriers(problem)):
         raise InputError(
-            "A space-time analysis cannot be split over devices. Leave out devices or timescale."
+            "A prior with a timescale or a barrier cannot be split over devices. Leave out devices=."
         )
     return _Solver(problem, tolerance, max_iterations, devices)
 
@@ -81,7 +81,9 @@ class _Solver:
                         "The iteration broke down: the problem is too stiff for double precision. Check the "
                         'units of the observation errors and the lengthscale, or use method="exact".'
                     )
-        return Solution(*(part[0][None] if count == 1 else np.stack(part) for part in zip(*parts, strict=True)))
+        return Solution(
+            *(part[0][None] if count == 1 else np.stack(part) for part in zip(*parts, strict=True))
+        )
 
     @property
     def _separate(self) -> bool:

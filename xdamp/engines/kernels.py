@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import cache, reduce, wraps
 from typing import Any
 
 import jax
@@ -48,3 +48,10 @@ def kernel(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Callable], C
         return wraps(function)(lambda *args, **named: jitted(_top_level.get())(*args, **named))
 
     return decorate
+
+
+def repeat(body: Callable[[Any, Any], Any], carry: Any, values: list[float]) -> Any:
+    """A loop over kernels: in Python if they are called directly, and otherwise compiled once."""
+    if _top_level.get():
+        return reduce(body, values, carry)
+    return jax.lax.scan(lambda carried, value: (body(carried, value), None), carry, np.array(values))[0]

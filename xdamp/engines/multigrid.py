@@ -11,16 +11,19 @@ import numpy as np
 from jax import lax
 
 from xdamp.engines import coarsest, transfer
-from xdamp.engines.kernels import kernel
-from xdamp.engines.operator import Operator
+from xdamp.engines.kernels import kernel, repeat
+from xdamp.engines.operator import Factored, Operator, inner_factor
 from xdamp.engines.plan import Halving, Step
 from xdamp.engines.problem import Array, Precision
 from xdamp.engines.smoother import Smoother, prepare_smoother, smooth
 from xdamp.engines.stencil import BANDS, Frame, Stencil
 
+#: The sweeps before, and after, the coarse correction on each level from the finest.
+_SWEEPS = (2, 2, 3)
+
 
 class Level(NamedTuple):
-    matrix: Operator | Stencil
+    matrix: Factored | Stencil
     smoother: Smoother
     scale: Array | None  #: Multiplies the coarse correction.
 
@@ -47,8 +50,11 @@ def finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
 
 
 _operator = kernel("frame")(Operator.of)
+_inner = kernel("frame")(inner_factor)
 _factor = kernel("frame")(coarsest.factorise)
 _solve_coarsest = kernel()(coarsest.solve)
+# Unlike zeros_like, it gains the batch axis under vmap, so it can be updated in place.
+_zero = kernel()(lambda u: 0 * u)
 _smoother = kernel("strips", "frame")(prepare_smoother)
 
 
@@ -69,17 +75,15 @@ def set_up(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame)
     levels: list[Level] = []
     for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
         smoother = _smoother(matrix, step.prefers_rows, step.strips, fine)
-        levels.append(Level(matrix if levels else operator, smoother, scale))
+        fast = matrix if levels else Factored(operator, _inner(operator.prior, fine))
+        levels.append(Level(fast, smoother, scale))
         matrix, scale = _coarsen(matrix, scale, step.y, step.x, fine, coarse), None
     return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]))
 
 
 @kernel("frame")
-def _residual(matrix: Operator | Stencil, u: Array, rhs: Array, frame: Frame) -> Array:
+def _residual(matrix: Factored | Stencil, u: Array, rhs: Array, frame: Frame) -> Array:
     return rhs - matrix.apply(u, frame)
-
-
-_smooth = kernel("strips", donate=("u",))(smooth)
 
 
 @kernel("frame", "coarse")
@@ -89,7 +93,7 @@ def _down(
     rhs = transfer.restrict(residual if scale is None else scale * residual, y, x, frame)
     if frame.bands > coarse.bands:
         rhs = lax.all_gather(rhs, BANDS, tiled=True)
-    return rhs, jnp.zeros_like(rhs)
+    return rhs, 0 * rhs
 
 
 @kernel("frame", "coarse", donate=("u",))
@@ -109,19 +113,15 @@ def _up(
     return u + (correction if scale is None else scale * correction)
 
 
-LOW = [0.12]
-SWEEPS = [2]
-
-
 def _weights(sweeps: int) -> list[float]:
     """Chebyshev weights, which damp most evenly the part of the spectrum that coarse levels miss."""
-    low, high = LOW[0] / (sweeps / 2) ** 1.5, 1.0
+    low = 0.1 / (sweeps / 2) ** 1.5
     roots = np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps)
-    return (2 / (high + low + (high - low) * roots)).tolist()
+    return (2 / (1 + low + (1 - low) * roots)).tolist()
 
 
 def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
-    """Approximately solve for ``rhs``, with so many ``sweeps`` before and after on each level."""
+    """Approximately solve for ``rhs``."""
     frames = _frames(steps, frame)
 
     def descend(depth: int, u: Array, rhs: Array) -> Array:
@@ -129,15 +129,17 @@ def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Fram
             return _solve_coarsest(hierarchy.factor, rhs)
         (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
         route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
-        weights = _weights(SWEEPS[min(depth, len(SWEEPS) - 1)])
-        residual = rhs
-        for weight in weights:
-            u = _smooth(smoother, u, residual, weight, step.strips)
-            residual = _residual(matrix, u, rhs, frames[depth])
-        coarse_rhs, zero = _down(residual, *route)
-        u = _up(u, descend(depth + 1, zero, coarse_rhs), *route)
-        for weight in weights:
-            u = _smooth(smoother, u, _residual(matrix, u, rhs, frames[depth]), weight, step.strips)
-        return u
+        weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)])
 
-    return descend(0, jnp.zeros_like(rhs), rhs)
+        def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
+            u = smooth(smoother, *fields, weight, step.strips)
+            return u, _residual(matrix, u, rhs, frames[depth])
+
+        def after(u: Array, weight: Array) -> Array:
+            return smooth(smoother, u, _residual(matrix, u, rhs, frames[depth]), weight, step.strips)
+
+        u, residual = repeat(before, (u, rhs), weights)
+        coarse_rhs, zero = _down(residual, *route)
+        return repeat(after, _up(u, descend(depth + 1, zero, coarse_rhs), *route), weights)
+
+    return descend(0, _zero(rhs), rhs)

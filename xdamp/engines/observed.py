@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 #: The corner pairs whose products fall in each plane of ``DATA_OFFSETS``. The first holds the entry.
-_PAIRS = ([(0, 0), (1, 1), (2, 2), (3, 3)], [(0, 1), (2, 3)], [(1, 2)], [(0, 2), (1, 3)], [(0, 3)])
+PAIRS = ([(0, 0), (1, 1), (2, 2), (3, 3)], [(0, 1), (2, 3)], [(1, 2)], [(0, 2), (1, 3)], [(0, 3)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Observer:
         return np.moveaxis(own, 0, 1), np.moveaxis(self._planes(cells[0], scaled[0], weights[1]), 0, 1)[:-1]
 
     def _planes(self, cells: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        pairs = _PAIRS if cells.shape[1] == 4 else [[(0, 0)]]
+        pairs = PAIRS if cells.shape[1] == 4 else [[(0, 0)]]
         planes = np.zeros((len(pairs), *self.shape))
         for plane, corners in zip(planes.reshape(len(pairs), -1), pairs, strict=True):
             for a, b in corners:

@@ -1,11 +1,12 @@
 """The matrix Q + O in JAX: applied through its factors, or multiplied out into a stencil."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from xdamp.engines.problem import DATA_OFFSETS, Array, Lattice, Offset, Precision
-from xdamp.engines.stencil import Frame, Stencil, summed
+from xdamp.engines.stencil import Frame, Stencil, summed, window
 
 
 def frame_of(lattice: Lattice, bands: int = 0) -> Frame:
@@ -14,9 +15,13 @@ def frame_of(lattice: Lattice, bands: int = 0) -> Frame:
     return Frame(lattice.periodic, poles, bands)
 
 
+def _only(free: Array, u: Array) -> Array:
+    return u if free.size == 1 else jnp.where(free, u, 0.0)
+
+
 def constrain(prior: Precision, u: Array, frame: Frame) -> Array:
     """Project onto the fields that the problem allows."""
-    return frame.tie(jnp.where(prior.free, u, 0.0))
+    return frame.tie(_only(prior.free, u))
 
 
 def polynomial(prior: Precision, terms: list[Array], extra: Array, frame: Frame) -> Array:
@@ -79,3 +84,31 @@ class Operator(NamedTuple):
         # Rounding in the polar rows of very fine grids would otherwise make the matrix indefinite.
         planes[0] *= 1 + 2e-15
         return Stencil.of(jnp.stack([jnp.broadcast_to(p, diagonal.shape) for p in planes]), stored, frame)
+
+
+def inner_factor(prior: Precision, frame: Frame) -> tuple[Array, dict[Offset, Array], Array]:
+    """The diagonal and edges of powers[2] M⁻¹K + powers[1], and the free nodes, one cell into the halo."""
+
+    def halo(a: Array) -> Array:
+        # Values past an open edge are never read, so a lone row can stand for them too.
+        return Frame(frame.periodic).halo(a, 1)[1:2] if len(a) == 1 else frame.halo(a, 1)
+
+    gain = prior.powers[2] / prior.mass
+    own = gain * prior.excess + prior.powers[1]
+    return halo(own), {d: halo(gain * w) for d, w in prior.edges.items()}, halo(prior.free)
+
+
+class Factored(NamedTuple):
+    """The same product for a prior of degree 2 and untied poles, with one halo in place of two."""
+
+    operator: Operator
+    inner: tuple[Array, dict[Offset, Array], Array]
+
+    def apply(self, u: Array, frame: Frame) -> Array:
+        (prior, data), (own, edges, free) = self.operator, self.inner
+        near = partial(window, frame.halo(u, 2), 1)
+        v = own * near((0, 0)) + summed(w * (near((0, 0)) - near(d)) for d, w in edges.items())
+        at = partial(window, _only(free, v), 1)
+        outer = prior.excess * at((0, 0)) + summed(w * (at((0, 0)) - at(d)) for d, w in prior.edges.items())
+        seen = summed(data.entry(d) * window(near((0, 0)), 1, d) for d in data.offsets)
+        return _only(prior.free, outer + prior.powers[0] * prior.mass * u + seen)

@@ -16,7 +16,6 @@ from xdamp.engines.stencil import PAD, Stencil
 _MOST_NODES = 1_500_000
 
 
-
 def has_barriers(problem: Problem) -> bool:
     free = np.asarray(problem.prior.free)
     ring = tuple(slice(1, -1) if problem.lattice.pinned and size > 1 else slice(None) for size in free.shape)

@@ -46,7 +46,9 @@ def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
     return cg.start(project(hierarchy.operator.prior, rhs, frame), frame)
 
 
-def precondition(hierarchy: multigrid.Hierarchy, residual: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
+def precondition(
+    hierarchy: multigrid.Hierarchy, residual: Array, steps: tuple[Step, ...], frame: Frame
+) -> Array:
     return project(hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame), frame)
 
 
@@ -54,13 +56,17 @@ def iterate(
     hierarchy: multigrid.Hierarchy, state: cg.State, tolerance: float, steps: tuple[Step, ...], frame: Frame
 ) -> cg.State:
     apply = partial(_apply, hierarchy.operator, frame=frame)
-    return cg.iterate(state, apply, partial(precondition, hierarchy, steps=steps, frame=frame), tolerance, frame)
+    return cg.iterate(
+        state, apply, partial(precondition, hierarchy, steps=steps, frame=frame), tolerance, frame
+    )
 
 
 class Single(Program):
     def __init__(self, problem: Problem) -> None:
         self._problem, self._steps, self._frame = problem, levels(problem.lattice), frame_of(problem.lattice)
-        self._hierarchy = multigrid.set_up(jax.device_put(problem.prior), problem.data, self._steps, self._frame)
+        self._hierarchy = multigrid.set_up(
+            jax.device_put(problem.prior), problem.data, self._steps, self._frame
+        )
         self._patches: cg.Map | None = None
         if has_barriers(problem):
             self.strengthen()

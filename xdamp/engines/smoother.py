@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from xdamp.engines.kernels import kernel
 from xdamp.engines.lines import Lines, prepare_lines, solve_lines
 from xdamp.engines.plan import Strips
 from xdamp.engines.problem import Array
@@ -16,14 +17,16 @@ from xdamp.engines.stencil import Frame, Stencil, summed
 
 #: Lines three apart are not coupled, so no error can be overshot by more than this factor.
 _LINE_BOUND = 3.0
+#: The precision of a cell that lies in a strip but is not on its lines, so that they leave it alone.
+_RIGID = 1e100
 
 
 class Smoother(NamedTuple):
     """An approximate inverse, scaled so that it never overshoots."""
 
     point: Array  #: Zero on lines.
-    rows: tuple[Lines, Array] | None  #: With the cells of the strips that belong to them.
-    columns: tuple[Lines, Array] | None
+    rows: Lines | None
+    columns: Lines | None
 
 
 def _take(u: Array, ends: tuple[int, int], axis: int) -> Array:
@@ -56,14 +59,14 @@ def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame
 
     # Gershgorin's bound for the matrix scaled to a unit diagonal, node by node.
     wide = matrix.entry((0, 0), grow=2)
-    scale = lax.optimization_barrier(jnp.where(wide > 0, lax.rsqrt(wide), 0.0))
+    scale = (wide > 0) / jnp.sqrt(jnp.where(wide > 0, wide, 1.0))
     reach = summed(
         jnp.abs(matrix.entry((dy, dx))) * scale[2 + dy : 2 + dy + ny, 2 + dx : 2 + dx + nx]
         for dy, dx in matrix.offsets
     )
     point = jnp.where(alive & ~on_row & ~on_column, scale[2:-2, 2:-2] / reach, 0.0)
 
-    def lines(member: Array, ends: tuple[int, int], axis: int) -> tuple[Lines, Array] | None:
+    def lines(member: Array, ends: tuple[int, int], axis: int) -> Lines | None:
         if not sum(ends):
             return None
         member = _take(member, ends, axis)
@@ -72,17 +75,30 @@ def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame
         )
         near = jnp.where(member & jnp.roll(member, -1, 0), near, 0.0)
         far = jnp.where(member & jnp.roll(member, -2, 0), far, 0.0)
-        return prepare_lines(jnp.where(member, own, 1.0), near, far, frame.periodic and axis == 0), member
+        return prepare_lines(jnp.where(member, own, _RIGID), near, far, frame.periodic and axis == 0)
 
     return Smoother(point, lines(on_row, strips.rows, 0), lines(on_column, strips.columns, 1))
 
 
+@kernel("strips", donate=("u",))
+def _pass_messages(
+    smoother: Smoother, u: Array, residual: Array, weight: Array, strips: Strips
+) -> tuple[Array, ...]:
+    along = [
+        None if lines is None else weight * solve_lines(lines, _take(residual, ends, axis))
+        for axis, (lines, ends) in enumerate(zip(smoother[1:], strips, strict=True))
+    ]
+    return u + weight * smoother.point * residual, *along
+
+
+# Apart, because XLA would otherwise fuse the end of the line solve into a slow transposed loop.
+_add_lines = kernel("ends", "axis", donate=("u",))(_add)
+
+
 def smooth(smoother: Smoother, u: Array, residual: Array, weight: Array, strips: Strips) -> Array:
-    """Move ``u`` by ``weight`` times the correction that the messages ask for."""
-    u = u + weight * smoother.point * residual
-    for axis, (prepared, ends) in enumerate(zip(smoother[1:], strips, strict=True)):
-        if prepared is not None:
-            lines, member = prepared
-            shift = jnp.where(member, weight * _take(residual, ends, axis), 0.0)
-            u = _add(u, solve_lines(lines, shift), ends, axis)
+    """Move ``u``, which is consumed, by ``weight`` times the correction that the messages ask for."""
+    u, *along = _pass_messages(smoother, u, residual, weight, strips)
+    for axis, (lines, ends) in enumerate(zip(along, strips, strict=True)):
+        if lines is not None:
+            u = _add_lines(u, lines, ends, axis)
     return u

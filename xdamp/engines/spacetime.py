@@ -99,7 +99,9 @@ class SpaceTime(Program):
             data = np.tensordot(own, problem.data[at], 1)
             if between:
                 data += np.tensordot(pairs, linked[at[:-1]], 1)
-            self._bumps.append((jax.device_put((at[0], bump[at])), Single(Problem(problem.lattice, prior, data))))
+            self._bumps.append(
+                (jax.device_put((at[0], bump[at])), Single(Problem(problem.lattice, prior, data)))
+            )
 
     def start(self, rhs: np.ndarray) -> cg.State:
         return cg.start(_project(self._prior, rhs, self._frame), self._frame)

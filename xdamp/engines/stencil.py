@@ -55,7 +55,7 @@ class Frame:
         for pole in self.poles:
             at = pole - lax.axis_index(BANDS) * u.shape[0] if self.bands else pole
             row = lax.dynamic_slice_in_dim(u, at, 1, allow_negative_indices=False)
-            row = jnp.where((at >= 0) & (at < u.shape[0]), row.mean(), row)
+            row = jnp.where((at >= 0) & (at < u.shape[0]), row @ jnp.full(u.shape[1], 1 / u.shape[1]), row)
             u = lax.dynamic_update_slice_in_dim(u, row, at, 0, allow_negative_indices=False)
         return u
 

@@ -18,7 +18,6 @@ def _children(padded: Array, which: int, halving: Halving, axis: int) -> Array:
 def restrict(fine: Array, y: Halving | None, x: Halving | None, frame: Frame) -> Array:
     u = frame.halo(fine, 2)
     u = u[2:-2] if y is None else summed(y.gather[:, a, None] * _children(u, a, y, 0) for a in range(4))
-    u = lax.optimization_barrier(u)
     return u[:, 2:-2] if x is None else summed(x.gather[:, a] * _children(u, a, x, 1) for a in range(4))
 
 
@@ -32,7 +31,7 @@ def prolong(
         pair = [
             x.own[:, k] * u[:, 1:-1] + x.other[:, k] * side for k, side in enumerate((u[:, :-2], u[:, 2:]))
         ]
-        u = lax.optimization_barrier(jnp.stack(pair, -1).reshape(len(u), -1)[:, : shape[1]])
+        u = jnp.stack(pair, -1).reshape(len(u), -1)[:, : shape[1]]
     if y is None:
         return u[1:-1]
     side = jnp.where(jnp.arange(2)[:, None] == 0, u[:-2, None], u[2:, None])
@@ -52,28 +51,35 @@ def galerkin(
             for (dy, dx), value in entries.items()
         }
 
+    def weights(halving: Halving) -> Array:
+        return lax.optimization_barrier(jnp.transpose(halving.galerkin, (2, 3, 1, 0)))
+
     def halve_rows(dx: int) -> Array:
         column = {dy: value for (dy, at_dx), value in entries.items() if at_dx == dx}
         if y is None:
-            return jnp.stack([column.get(dy, 0 * column[0])[2:-2] for dy in range(3)], 1)
+            return jnp.stack([column.get(dy, 0 * column[0])[2:-2] for dy in range(3)])
         return summed(
-            y.galerkin[:, 2:, a, dy + 2, None] * _children(value, a, y, 0)[:, None]
+            by_row[a, dy + 2, 2:, :, None] * _children(value, a, y, 0)
             for dy, value in column.items()
             for a in range(4)
             if a + dy >= 0
         )
 
+    by_row = None if y is None else weights(y)
     half = lax.optimization_barrier([halve_rows(dx) for dx in range(-2, 3)])
     if x is None:
-        planes = jnp.stack([value[..., 2:-2] for value in half], 2)
+        planes = jnp.stack([value[..., 2:-2] for value in half], 1)
     else:
-        weights = jnp.transpose(x.galerkin, (2, 3, 1, 0))
+        # Parting even from odd columns first lets the sum be vectorised, which is ten times quicker.
+        m, by_column = len(x.own), weights(x)
+        parted = [jnp.stack([v[..., k : k + 2 * m + 1 : 2] for k in (1, 2)]) for v in half]
+        parted = lax.optimization_barrier(parted)
         planes = summed(
-            weights[a, d] * _children(value, a, x, -1)[:, :, None]
-            for d, value in enumerate(half)
+            by_column[a, d][:, None] * value[a % 2, :, None, :, a // 2 : a // 2 + m]
+            for d, value in enumerate(parted)
             for a in range(4)
         )
-    return jnp.moveaxis(planes.reshape(len(planes), len(_COARSE_OFFSETS), -1), 1, 0)
+    return planes.reshape(len(_COARSE_OFFSETS), *planes.shape[2:])
 
 
 def coarse_stencil(planes: Array, frame: Frame) -> Stencil:

@@ -1,0 +1,141 @@
+"""The default engine against the exact one. Each new shape is compiled, so shapes are shared."""
+
+import logging
+
+import jax
+import numpy as np
+import pytest
+
+from tests.dense import misfit
+from tests.problems import globe, plane, problem, sphere
+from xdamp import Exact, MessagePassing
+from xdamp.engines import implicit, lines, multigrid, transfer
+from xdamp.engines.kernels import top_level
+from xdamp.engines.operator import frame_of
+from xdamp.engines.plan import plan
+from xdamp.engines.stencil import Frame
+
+GLOBE = globe(1)
+
+
+def continents(field):
+    lat, lon = np.radians(field.lat), np.radians(field.lon)
+    return (
+        np.sin(3 * lon + 2 * lat) * np.cos(2 * lat) + 0.3 * np.sin(17 * lon) * np.cos(13 * lat) < 0.35
+    ).T.values
+
+
+def check(made, most):
+    matrix, rhs = made
+    found = MessagePassing()._prepare(matrix)(rhs)
+    assert found.converged.all() and found.iterations[0] <= most
+    assert misfit(found.increment, Exact()._prepare(matrix)(rhs).increment) < 1e-3
+
+
+@pytest.mark.parametrize("share", [0.001, 0.01, 0.1, 1])
+def test_the_papers_plane(share):
+    check(problem(plane(256), 0.15, share=share, error=1e-3, dirichlet=True), 12)
+
+
+def test_iterations_do_not_grow_with_the_grid():
+    matrix, rhs = problem(plane(1024), 0.15, share=0.01, error=1e-3, dirichlet=True)
+    found = MessagePassing()._prepare(matrix)(rhs)
+    assert found.converged.all() and found.iterations[0] <= 12
+
+
+@pytest.mark.parametrize(
+    ("settings", "most"),
+    [
+        ({"lengthscale": 1274, "error": 0.26}, 8),
+        ({"lengthscale": 1274, "error": 0.26, "share": 0.0002}, 10),
+        ({"lengthscale": 150, "error": 0.5}, 8),
+        ({"lengthscale": 8000, "error": 0.1, "share": 0.001}, 12),
+        ({"lengthscale": 1274, "error": 0.1, "nu": 0.4}, 10),
+        ({"lengthscale": 1274, "error": 5e-4}, 40),
+        ({"lengthscale": 1274, "error": 5e-4, "share": 0.003}, 40),
+    ],
+)
+def test_the_globe(settings, most):
+    check(problem(GLOBE, method="linear", **settings), most)
+
+
+@pytest.mark.parametrize("share", [0.0002, 0.05])
+def test_barriers(share):
+    sea = continents(GLOBE).reshape(GLOBE.shape)
+    check(problem(GLOBE, 1274, share=share, method="linear", sea=sea), 40)
+
+
+@pytest.mark.parametrize(
+    ("field", "lengthscale", "shape", "most"),
+    [
+        (sphere(np.linspace(30, 72, 101), np.linspace(-20, 40, 127)), 500, {}, 15),
+        (sphere(np.linspace(-60, 60, 67), np.arange(149) * 360 / 149), 1500, {}, 15),
+        (plane(83, 97), 0.1, {"anisotropy": 3, "angle": 35}, 30),
+        (plane(3, 401), 0.1, {"dirichlet": True}, 15),
+        (sphere(np.array([-45.0, 0, 45]), np.arange(3) * 120.0), 8000, {}, 5),
+    ],
+    ids=["region", "prime band", "anisotropic", "strip", "tiny"],
+)
+def test_other_lattices(field, lengthscale, shape, most):
+    check(problem(field, lengthscale, method="linear", **shape), most)
+
+
+def test_another_count_of_reports_compiles_nothing(caplog):
+    matrix, rhs = problem(GLOBE, 1274, method="linear")
+    MessagePassing()._prepare(matrix)(rhs)
+    matrix, rhs = problem(GLOBE, 900, share=0.01, method="linear", seed=1)
+    with caplog.at_level(logging.WARNING), jax.log_compiles():
+        MessagePassing()._prepare(matrix)(rhs)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda a: a + 1)(1.0)
+        assert "Compiling" in caplog.text
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_line_messages_equal_a_dense_solve(periodic):
+    rng, n = np.random.default_rng(0), 11
+    near, far, shift = rng.uniform(-1, 1, (3, n, 1))
+    matrix = 5 * np.eye(n)
+    for reach, weights in ((1, near), (2, far)):
+        for i in range(n if periodic else n - reach):
+            matrix[i, (i + reach) % n] = matrix[(i + reach) % n, i] = weights[i, 0]
+
+    def solve(shift):
+        return lines.solve_lines(lines.prepare_lines(5 + 0 * shift, near, far, periodic), shift)
+
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jit(solve)(shift), np.linalg.solve(matrix, shift), atol=1e-13)
+
+
+def test_the_cycle_is_symmetric_and_its_coarse_matrix_is_galerkins():
+    matrix, _ = problem(GLOBE, 1274, method="linear")
+    steps, frame, rng = plan(matrix.lattice), frame_of(matrix.lattice), np.random.default_rng(0)
+    with jax.enable_x64(True), top_level():
+        hierarchy = multigrid.set_up(matrix.prior, matrix.data, steps, frame)
+        a, b = rng.normal(size=(2, *GLOBE.shape))
+        there, back = (np.vdot(u, multigrid.cycle(hierarchy, v, steps, frame)) for u, v in ((a, b), (b, a)))
+        assert there == pytest.approx(back, rel=1e-8)
+
+        (fine, _, scale), coarse, flat = hierarchy.levels[0], hierarchy.levels[1].matrix, Frame(True)
+
+        @jax.jit
+        def both(u):
+            spread = scale * transfer.prolong(u, GLOBE.shape, steps[0].y, steps[0].x, flat)
+            return transfer.restrict(
+                scale * fine.apply(spread, flat), steps[0].y, steps[0].x, flat
+            ), coarse.apply(u, flat)
+
+        assert misfit(*both(rng.normal(size=(91, 180)))) < 1e-12
+
+
+def test_the_whole_solve_lowers_for_cuda():
+    matrix, _ = problem(globe(2), 1274)
+    cells, weights = np.array([[500, 501, 680, 681]]), np.full((1, 4), 0.25)
+
+    def solve(values):
+        return implicit.solve(matrix.lattice, matrix.prior, cells, weights, np.ones(1), values, 1e-3, 20)
+
+    with jax.enable_x64(True):
+        text = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(1)).mlir_module()
+    assert "stablehlo.while" in text and "lapack" not in text and "callback" not in text
