@@ -1,0 +1,36 @@
+"""The command line."""
+
+import click
+
+from xdamp._version import __version__
+from xdamp.cli.assimilate import assimilate
+from xdamp.cli.console import Program
+from xdamp.cli.review import plot, score
+
+
+@click.group("xdamp", cls=Program, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="xdamp %(version)s")
+def main() -> None:
+    """Merge observations into gridded fields.
+
+    Start with 'xdamp demo'. Each command has its own --help.
+    """
+
+
+@click.command(short_help="Run an example on real data, offline.")
+def demo() -> None:
+    """Correct a zonal-mean sea surface temperature from a few percent of the cells.
+
+    Prints the error before and after, and writes xdamp-demo.nc and xdamp-demo.png in the current folder.
+    The field is the month of HadISST that comes with cartopy, so nothing is downloaded.
+    """
+    import matplotlib
+
+    from xdamp import demo
+
+    matplotlib.use("Agg")
+    demo.run(click.echo)
+
+
+for _command in (demo, assimilate, score, plot):
+    main.add_command(_command)

@@ -1,0 +1,94 @@
+"""Save an analysis as CF NetCDF or Zarr."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+import xarray as xr
+
+from xdamp._version import __version__
+from xdamp.errors import InputError
+
+_OTHER_FORMATS = (".grib", ".grib1", ".grib2", ".grb", ".grb2", ".csv", ".tsv", ".txt", ".parquet", ".json",
+                  ".png", ".pdf", ".tif", ".tiff", ".zip", ".gz", ".bz2")  # fmt: skip
+#: The background's other global attributes describe its own making, and would be false of the analysis.
+_INHERITED = ("license", "licence", "references")
+#: Attributes that name other variables of the background's file.
+_POINTERS = ("ancillary_variables", "cell_measures", "formula_terms", "bounds", "climatology")
+
+
+def check_format(path: str) -> None:
+    if Path(path).suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f"Cannot write '{path}': an analysis is NetCDF or Zarr. End its name in .nc or .zarr."
+        )
+
+
+def as_cf(fields: dict[str, xr.DataArray], source: xr.Dataset, command: str) -> xr.Dataset:
+    """The analysis and then its ancillary fields, with the cell bounds and the history of ``source``."""
+    (name, analysis), *others = fields.items()
+    dataset = xr.Dataset({key: field.variable for key, field in fields.items()}, analysis.coords).copy()
+    for key, coord in analysis.coords.items():
+        for pointer in ("bounds", "climatology"):
+            bounds = source.variables.get(str(coord.attrs.get(pointer)))
+            if bounds is not None and bounds.shape[:-1] == coord.shape and bounds.dims[:-1] == coord.dims:
+                stored = {k: v for k, v in coord.encoding.items() if k in ("units", "calendar", "dtype")}
+                stored |= {"_FillValue": None, "coordinates": None}
+                dataset[coord.attrs[pointer]] = xr.Variable(bounds.dims, bounds.values, encoding=stored)
+        dataset.variables[key].encoding["_FillValue"] = None
+    for variable in dataset.variables.values():
+        for pointer in _POINTERS:
+            named = [word for word in str(variable.attrs.get(pointer, "")).split() if not word.endswith(":")]
+            if not set(named) <= set(dataset.variables):
+                del variable.attrs[pointer]
+        # From the encoding, xarray writes the grid mapping without listing it among the coordinates.
+        if variable.attrs.get("grid_mapping") in dataset.variables:
+            variable.encoding["grid_mapping"] = variable.attrs.pop("grid_mapping")
+    if others:
+        dataset.variables[name].attrs["ancillary_variables"] = " ".join(key for key, _ in others)
+    history = [f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command}", source.attrs.get("history")]
+    dataset.attrs = {
+        "Conventions": "CF-1.11",
+        "title": f"Analysis of {analysis.attrs.get('long_name', name)}",
+        "source": f"xdamp {__version__}",
+        "history": "\n".join(str(entry) for entry in history if entry),
+        **{key: str(source.attrs[key]) for key in _INHERITED if key in source.attrs},
+    }
+    return dataset
+
+
+def save(dataset: xr.Dataset, path: Path) -> None:
+    """The suffix picks the format. Lazy fields are computed as they are written."""
+    if path.suffix.lower() != ".zarr":
+        dataset.to_netcdf(path, engine="netcdf4")
+        return
+    # Zarr needs equal chunks, which the windows of a joint analysis in time are not.
+    uneven = {dim: sizes[0] for dim, sizes in dataset.chunksizes.items() if len(set(sizes)) > 1}
+    for name, field in dataset.data_vars.items():
+        if field.chunks is not None:
+            dataset = dataset.assign({name: field.variable.chunk(uneven)})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3 specification")
+        dataset.to_zarr(path, consolidated=False)
+
+
+@contextmanager
+def block_by_block(label: str) -> Iterator[None]:
+    """Compute lazy fields a block at a time, which bounds the memory, with a bar in a terminal."""
+    import dask
+    from tqdm import tqdm
+    from tqdm.dask import TqdmCallback
+
+    bar = TqdmCallback(
+        tqdm_class=tqdm,
+        desc=label,
+        delay=1.5,
+        leave=False,
+        disable=not sys.stderr.isatty(),
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+    )
+    with dask.config.set(scheduler="synchronous"), bar:
+        yield
