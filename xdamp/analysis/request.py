@@ -128,7 +128,7 @@ def make_request(
     reports = replace(reports, status=np.where(reports.status == 0, matches.status, reports.status))
     # Jobs get the maps as arrays, a block at a time.
     bare = replace(prior, lengthscale=1, sigma=1, mean=None, covariates=None)
-    names = None if not prior.covariates else tuple(prior.covariates)
+    names = None if prior.covariates is None else tuple(prior.covariates)
     unit = None if operator is not None else field.attrs.get("units")
     options = Options(
         grid, bare, names, engine, interpolation, qc, operator, len(reports), unit, dtype, detail
