@@ -59,7 +59,7 @@ def temperature(data: Path, tracks: pd.DataFrame, shape: list[int], swath: str, 
         f"The default engine leaves {smooth:.3f} of the background's RMSE with the paper's prior, "
         f"and {rough:.3f} with nu = 0.5. The paper's best is 0.44.\n"
     )
-    return min(smooth, rough) <= 0.44
+    return smooth <= 0.44
 
 
 def sea_surface(data: Path, tracks: pd.DataFrame) -> bool:
