@@ -141,7 +141,7 @@ class Accessor:
         qc: Any = None,
         window: Any = None,
     ) -> xr.Dataset:
-        """Scores on withheld reports (``rmse``, ``mae``, ``bias``), by fold too, and each one's prediction.
+        """Scores on withheld reports (``rmse``, ``mae``, ``bias``), in all and by fold, and predictions.
 
         Parameters
         ----------

@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
     parameters: Parameters
     trend: bool
     log_likelihood: float
-    count: int
+    used: int
     doubts: list[str]
 
 
@@ -150,7 +150,9 @@ def _doubts(best: Optimum, free: frozenset[str], box: Box) -> list[str]:
         Parameters._fields, best.parameters, best.standard_error, *box, strict=True
     ):
         shown = "anisotropy" if name in ("plus", "cross") else name
-        if name in free and not lower + 1e-3 < value < upper - 1e-3:
+        if name == "obs_error" and name in free and value < lower + 4 and (error > 1 or value < lower + 1e-3):
+            doubts.append("obs_error is too small to be told from zero")
+        elif name in free and not lower + 1e-3 < value < upper - 1e-3:
             side = "lower" if value < lower + 1e-2 and shown == name else "upper"
             doubts.append(f"{shown} is at its {side} bound")
         elif error > 1:

@@ -86,7 +86,7 @@ def fit(
 
 
 def observed_fields(
-    background: xr.DataArray | xr.Dataset, obs: Any, obs_error: Any
+    background: Any, obs: Any, obs_error: Any
 ) -> Iterable[tuple[Hashable, xr.DataArray, Reports]]:
     """Each observed variable with its reports, which may lack errors."""
     if obs is None:
@@ -153,17 +153,17 @@ def fit_reports(
     )
     task = _task(request, given, names, prior is None)
     found = estimation.estimate(data._replace(lengthscale=lengths, sigma=sigmas), task)
-    if found.doubts and (found.count or warn_if_empty):
+    if found.doubts and (found.used or warn_if_empty):
         subject = "The fit" if field.name is None else f"The fit for {field.name!r}"
         warn(
-            f"{subject} is poorly determined: {'; '.join(found.doubts)}. The prior can be used, but check it. "
-            "Give more reports, or state what you know with prior= or obs_error=.",
+            f"{subject} is poorly determined: {'; '.join(found.doubts)}. The prior can be used, but check "
+            "it. Give more reports, or state what you know with prior= or obs_error=.",
             ConvergenceWarning,
         )
     fitted = _prior(start, found.parameters, names, length, sigma)
     fitted = fitted if found.trend else replace(fitted, covariates=None)
     error = _error(reports, np.exp(found.parameters.obs_error))
-    return Fit(fitted, error, found.log_likelihood, found.count), status
+    return Fit(fitted, error, found.log_likelihood, found.used), status
 
 
 def _names(estimate: Any, prior: Matern | None, has_errors: bool) -> set[str]:

@@ -25,7 +25,7 @@ class Innovations(NamedTuple):
         return Innovations(*(part[rows] for part in self))
 
     def distinct(self, spacing: float) -> "Innovations":
-        """In an order that does not depend on the input's, and without copies, which would look error-free."""
+        """In an order that is not the input's, and without copies, which would look free of error."""
         keys = np.vstack([self.value, *(self.point.T * (1e3 / spacing)).round(), self.step, self.group])
         order = np.lexsort([self.error, *keys])
         return self.take(order[np.diff(keys[:, order], prepend=np.nan).any(0)])

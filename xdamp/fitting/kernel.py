@@ -1,6 +1,6 @@
 """The covariance that the solver's prior has between two nodes. Lengths are in cells, and sigma is one.
 
-Each spectrum is a mixture of heat kernels exp(-s t). The narrow ones feel the lattice, and are computed on it.
+Each spectrum is a mixture of heat kernels exp(-s t). Narrow ones feel the lattice, and are computed on it.
 A wide one is replaced by the Gaussian that equals it at a node and at its neighbours, so depends on distance
 alone. Both parts are positive definite, and their sum tends to ``spectrum.correlation`` as cells shrink.
 """
@@ -39,7 +39,7 @@ def _narrowness(time: np.ndarray) -> np.ndarray:
 
 
 def by_distance(distance2: np.ndarray, lengthscale: float, nu: float, lag: float | None = None) -> np.ndarray:
-    """Two rows: the whole covariance by Gaussians, and its wide part. A ``lag`` in timescales means diffusion."""
+    """Two rows: the whole by Gaussians, and its wide part. A ``lag`` in timescales means diffusion."""
     from scipy.special import i0e, i1e
 
     time, weight = _mixture(lengthscale, nu, lag)
@@ -50,12 +50,14 @@ def by_distance(distance2: np.ndarray, lengthscale: float, nu: float, lag: float
     return np.array([weight, weight * (1 - _narrowness(time))]) @ gaussians
 
 
-def by_offset(steps: np.ndarray, tensor: np.ndarray, lengthscale: float, nu: float) -> np.ndarray:
+def by_offset(
+    steps: np.ndarray, tensor: np.ndarray, lengthscale: float, nu: float, lag: float | None = None
+) -> np.ndarray:
     """(lattices, PATCH, PATCH): the narrow part, wrapped round, for lattices with (2, 2) ``steps`` as rows.
 
     ``tensor`` is the diffusion's, along east and north.
     """
-    time, weight = _mixture(lengthscale, nu, None)
+    time, weight = _mixture(lengthscale, nu, lag)
     inverse = np.linalg.inv(steps)
     own = (inverse.transpose(0, 2, 1) @ tensor @ inverse)[..., None, None]
     a, b = 2 * np.pi * np.fft.fftfreq(PATCH)[:, None], 2 * np.pi * np.fft.rfftfreq(PATCH)

@@ -81,7 +81,7 @@ class Likelihood:
         return Evaluation(float(cost), residual, log_spread, coefficients, information)
 
     def drop_outliers(self, p: Parameters, threshold: float) -> bool:
-        """Leave out each block's worst report, if the others miss it by this many spreads. Say if any went."""
+        """Drop each block's worst report, if the others miss it by this many spreads. True if any go."""
         present, terms = self._members >= 0, self._design.shape[1] * self.setting.trend
         trend = (self._design[:, :terms] * self(p).coefficients[self.data.group]).sum(1)
         root = np.linalg.inv(self._factor(p))

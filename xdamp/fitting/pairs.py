@@ -1,6 +1,6 @@
 """The prior's covariance between the reports of each block, as the solver has it. Arrays only.
 
-A report is a weighted sum of nodes, so a pair of reports is a weighted sum of entries in a table of the kernel.
+A report is a weighted sum of nodes, so a pair is a weighted sum of entries in a table of the kernel.
 Those weights form a sparse matrix, which serves every lengthscale and smoothness.
 """
 
@@ -17,6 +17,8 @@ _TABLE = 4096
 _CHUNK = 32_768
 #: Cells whose sides, as a share of the typical cell, differ by less than this share one lattice.
 _ALIKE = 0.06
+#: The most lattices, times lags, that are computed. Blocks on rarer ones go by distance alone.
+_PATCHES = 100
 
 
 class Pairs:
@@ -28,22 +30,23 @@ class Pairs:
         self._times, self._late = data.times[rows], data.step[rows] % 1
         self._nodes, steps = _local(data, rows, setting)
         self._wide: tuple[Any, Any, np.ndarray] | None = None
-        self._narrow, self._lags = None, np.zeros(1)
+        self._narrow, self._lag, self._lags = None, np.zeros((len(rows), 1), int), np.zeros(1)
         if setting.dynamics == "diffusion":
             time = np.where(self._late > 0.5, self._times[..., 1], self._times[..., 0])
             apart = np.abs(time[:, self.i] - time[:, self.j])
             # Each distinct lag needs a table, so lags within 2% share one.
             _, first, lag = np.unique((50 * np.log1p(apart)).round(), return_index=True, return_inverse=True)
-            self._table, self._lags = 2 * lag.reshape(apart.shape), apart.ravel()[first]
-            return
+            self._lag, self._lags = lag.reshape(apart.shape), apart.ravel()[first]
         regular, index = _on_lattice(self._nodes, self._weights, steps)
-        self._table = regular[:, None].astype(int)
-        if regular.any():
-            _, kind = np.unique((steps[regular] / _ALIKE).round(), axis=0, return_inverse=True)
-            kinds = np.full(len(rows), -1)
-            kinds[regular] = kind.ravel()
-            self._steps = np.array([steps[kinds == each].mean(0) for each in range(kinds.max() + 1)])
-            self._narrow = self._offset_reader(index, kinds)
+        kinds = np.full(len(rows), -1)
+        kinds[regular] = np.unique((steps[regular] / _ALIKE).round(), axis=0, return_inverse=True)[1].ravel()
+        common = np.argsort(-np.bincount(kinds[regular]), kind="stable")[: _PATCHES // len(self._lags)]
+        self._table = 2 * self._lag + np.isin(kinds, common)[:, None]
+        if len(common):
+            self._steps = np.array([steps[kinds == each].mean(0) for each in common])
+            number = np.full(kinds.max() + 2, -1)
+            number[common] = np.arange(len(common))
+            self._narrow = self._offset_reader(index, number[kinds])
 
     def _chunks(self) -> list[slice]:
         size = max(_CHUNK // (len(self._weights) ** 2 * len(self.i)), 1)
@@ -62,10 +65,14 @@ class Pairs:
             both = np.multiply(*self._sides(self._weights[:, at])).transpose(2, 3, 0, 1)
             kind = np.broadcast_to(kinds[at, None, None, None], a.shape)
             near = (np.maximum(np.abs(a), np.abs(b)) < side // 2) & (kind >= 0) & (both > 0)
+            kind = kind + len(self._steps) * self._lag[at, :, None, None]
             columns = ((kind[near] * side + a[near] % side) * side + b[near] % side).astype(np.int32)
             starts = np.append(0, near.sum((2, 3)).cumsum()).astype(np.int32)
             parts.append(
-                csr_array((both[near], columns, starts), (len(starts) - 1, len(self._steps) * side**2))
+                csr_array(
+                    (both[near], columns, starts),
+                    (len(starts) - 1, len(self._lags) * len(self._steps) * side**2),
+                )
             )
             parts[-1].sum_duplicates()
         return vstack(parts, "csr")
@@ -101,7 +108,7 @@ class Pairs:
 
     def covariance(self, p: Parameters) -> np.ndarray:
         """For a sigma of one."""
-        values, vectors = np.linalg.eigh([[p.plus, p.cross, 0], [p.cross, -p.plus, 0], [0, 0, 0]])
+        values, vectors = np.linalg.eigh(np.array([[p.plus, p.cross, 0], [p.cross, -p.plus, 0], [0, 0, 0]]))
         if self._wide is None or self._wide[0] != (p.plus, p.cross):
             self._wide = None  # Free it before making another.
             self._wide = (p.plus, p.cross), *self._distance_reader(vectors * np.exp(-values / 2))
@@ -111,7 +118,9 @@ class Pairs:
         pairs = reader @ np.ravel([kernel.by_distance(distance2, length, p.smoothness, lag) for lag in lags])
         if self._narrow is not None:
             tensor = ((vectors * np.exp(values)) @ vectors.T)[:2, :2]
-            pairs += self._narrow @ kernel.by_offset(self._steps, tensor, length, p.smoothness).ravel()
+            pairs += self._narrow @ np.ravel(
+                [kernel.by_offset(self._steps, tensor, length, p.smoothness, lag) for lag in lags]
+            )
         pairs = pairs.reshape(len(self._nodes), -1)
         if dynamics == "decay":
             pairs *= self._in_time(np.exp(p.timescale))
@@ -137,7 +146,7 @@ def _local(data: Innovations, rows: np.ndarray, setting: Setting) -> tuple[np.nd
 
 
 def _on_lattice(nodes: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which blocks lie on an even lattice of fair cells, and their nodes' (members, corners, 2) indices on it."""
+    """Which blocks lie on an even lattice of fair cells, and their nodes' two indices on it."""
     sizes = np.linalg.svd(np.nan_to_num(steps), compute_uv=False)
     fair = (sizes[:, 0] < 3) & (sizes[:, 1] > 0.4)
     index = nodes[..., :2] @ np.linalg.inv(np.where(fair[:, None, None], steps, np.eye(2)))[:, None]

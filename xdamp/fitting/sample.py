@@ -84,7 +84,7 @@ def _parts(request: Request) -> list[_Part]:
     if not parts:
         return [_Part(0, np.zeros(0, int), [])]
 
-    each = np.mean([len(part.rows) for part in parts])
+    each = sum(len(part.rows) for part in parts) / len(parts)
     most = np.clip(
         min(_ENOUGH_REPORTS / each, _MOST_CELLS / request.options.grid.size), _FEWEST_SLICES, _MOST_SLICES
     )
@@ -182,8 +182,8 @@ def _innovations(
         weights = weights * ~np.isnan(slices[0][0].reshape(-1)[at.cells])
     guess, lengthscale, sigma, *fields = seen
     covariates = request.covariates[rows]
-    for own, field, layer in zip(covariates.T, fields, request.layers[3:], strict=True):
-        if layer.size > 1:  # A single number says nothing about a report that lacks its own.
+    for own, field, given in zip(covariates.T, fields, request.layers[3:], strict=True):
+        if given.size > 1:  # A single number says nothing about a report that lacks its own.
             np.copyto(own, field, where=np.isnan(own))
 
     status = np.zeros(len(rows), np.uint8)

@@ -1,8 +1,7 @@
 """``cross_validate``: analyse without each fold of the reports in turn, and score the predictions of it."""
 
 import warnings
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -40,27 +39,25 @@ def cross_validate(
         own = setting_for(name, prior, "prior")
         if reports.error is None and own is not None and not refit:
             raise InputError(
-                "The observations have no usable 'error' column. Pass obs_error=, or refit=True to estimate it "
-                "with the prior in each fold."
+                "The observations have no usable 'error' column. Pass obs_error=, or refit=True to estimate "
+                "it with the prior in each fold."
             )
         if isinstance(folds, Integral) and not isinstance(folds, bool):
             fold, labels = _random_folds(field, reports, int(folds), seed)
         else:
             fold, labels = _given_folds(folds, obs, field, reports, len(fields) == 1)
-        with _each_warning_once():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             found[name] = _validate(field, reports, own, refit or own is None, fold, labels, settings)
+        _warn_once_each(caught)
     if isinstance(background, xr.DataArray):
         return found[name]
     names = xr.DataArray([str(name) for name in found], dims="variable", name="variable")
     return xr.concat(list(found.values()), names, join="outer", combine_attrs="drop_conflicts")
 
 
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
+def _warn_once_each(caught: list[warnings.WarningMessage]) -> None:
     """The folds share most of their reports, and so most of what there is to say about them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
     kinds = {"".join(filter(str.isalpha, str(each.message))): each for each in caught}
     for each in kinds.values():
         warn(str(each.message), each.category)
@@ -95,7 +92,7 @@ def _given_folds(
     values = folds if isinstance(folds, pd.Series) else pd.Series(np.asarray(folds).ravel())
     fold, labels = pd.factorize(values, sort=True)
     if not is_column:
-        # Labels line up with the reports just as errors do, so they take the same way in, as positive numbers.
+        # Labels line up with the reports just as errors do, so go in the same way, as positive numbers.
         coded: Any = fold.reshape(np.shape(folds)) + 2.0
         if isinstance(folds, pd.Series):
             coded = pd.Series(coded, folds.index)
@@ -161,8 +158,8 @@ def _validate(
     scored = np.isfinite(prediction) & ~rejected
     if not scored.any():
         raise InputError(
-            "No withheld report could be predicted: all lie off the grid, on masked cells or outside the time "
-            "window. Posterior.observations has each report's status."
+            "No withheld report could be predicted: all lie off the grid, on masked cells or outside the "
+            "time window. Posterior.observations has each report's status."
         )
     miss, before = (prediction - reports.value)[scored], (guess - reports.value)[scored]
     unit: dict[Hashable, Any] = {key: field.attrs[key] for key in ("units",) if key in field.attrs}
