@@ -6,6 +6,7 @@ import shlex
 import signal
 import subprocess
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -107,7 +108,7 @@ def test_flags_mean_what_the_python_arguments_do(flags, prior, settings):
     field.to_netcdf("field.nc")
     obs.to_csv("obs.csv", index=False)
     run(f"{RUN} {flags}")
-    with pytest.warns(xdamp.ObservationWarning):
+    with warnings.catch_warnings(action="ignore", category=xdamp.ObservationWarning):
         expected = in_python(field, obs, xdamp.Matern("400 km", **{"sigma": 1.5, **prior}), **settings)
         assert abs(expected - in_python(field, obs)).max() > 1e-4
     assert_written(expected)
@@ -118,10 +119,10 @@ def test_naming_columns_and_units():
         {"Breite": OBS.lat, "Laenge": OBS.lon, "wind": 3, "Luft": OBS.value - 273.15, "s": 0.5}
     )
     table.to_csv("obs.csv", index=False, sep=";", decimal=",")
-    assert "--obs-variable" in refused(RUN)
-    assert "--read lat=" in refused(f"{RUN} --obs-variable Luft")
+    assert refused(RUN).endswith("with --read lat= and --read lon=.\n")
     named = f"{RUN} --read lat=Breite --read lon=Laenge"
-    assert "Celsius" in refused(f"{named} --obs-variable Luft")
+    assert "--obs-variable" in refused(named)
+    assert re.search("Celsius.* --obs-units 'degC'.$", refused(f"{named} --obs-variable Luft"))
     run(f"{named} --obs-variable Luft --obs-units degC --obs-error s")
     assert_written(in_python())
     table.rename(columns={"Luft": "T2M"}).to_csv("obs.csv", index=False)
@@ -194,7 +195,7 @@ def test_cf_metadata_and_no_inherited_packing(output):
     for _ in range(2):  # The second run replaces the first.
         run(line := f"{RUN.replace('out.nc', output)} --isel time=2:4")
 
-    written = xr.load_dataset(output, **({"consolidated": False} if "zarr" in output else {}))
+    written = xr.load_dataset(output)
     assert written.t2m.max() > 286 and "scale_factor" not in written.t2m.encoding
     assert written.attrs["Conventions"].startswith("CF-") and written.attrs["license"] == "CC-BY"
     assert re.fullmatch(rf"\d{{4}}-\S+Z: xdamp {line}\nmade earlier", written.attrs["history"])

@@ -127,6 +127,24 @@ def test_gridded_file(data, tmp_path, name):
         assert_saves(alone, tmp_path / "array.nc")
 
 
+@pytest.mark.parametrize("name", FILES)
+def test_whole_grid_through_the_command_line(data, tmp_path, name):
+    """With no usable report nothing is solved, so the files need no thinning and must come back equal."""
+    variable, slices, *_ = FILES[name]
+    (tmp_path / "obs.csv").write_text("lat,lon,x,y,value\n0,0,0,0,NaN\n")
+    flags = f"--variable {variable} --lengthscale 500 --sigma 1 --obs-error 1 --method exact".split()
+    flags += [f"--isel={dim}=:2" for dim in slices]
+    field = xdamp.open_field(data / name, variable).isel(dict.fromkeys(slices, TWO))
+    for output in (tmp_path / "out.nc", tmp_path / "out.zarr"):
+        files = map(str, (data / name, tmp_path / "obs.csv", "-o", output))
+        with warnings.catch_warnings(action="default"):
+            result = CliRunner().invoke(main, ["assimilate", *files, *flags])
+        assert result.exit_code == 0, result.output
+        assert re.fullmatch(r"(Warning: .*tripolar.*\n)?Warning: No usable report.*\n", result.stderr)
+        xr.testing.assert_equal(written := xdamp.open_field(output), field)
+        np.testing.assert_allclose(written.damp.cell_area(), field.damp.cell_area())
+
+
 def test_forecast_and_stations_from_the_command_line(data, tmp_path):
     """With a fifth of the stations withheld."""
     stations = pd.read_csv(data / EUROPE)

@@ -24,6 +24,8 @@ _WORDING = (
     ("obs_variable", r"read_observations\(path, variable\)", "--obs-variable"),
     ("obs_units", r"\bunits=", "--obs-units "),
     ("read", r"(?<=name them )in read_observations", "with --read lat=NAME --read lon=NAME"),
+    ("read", r"(?<=right one )in read_observations", "with --read or --obs-variable"),
+    ("read", r" (in|to) read_observations\b", ""),
     ("read", r"(?<!--read )\b(lat|lon|x|y|time|dayfirst|decimal|encoding|min_quality)=", r"--read \1="),
     ("method", r"Raise max_iterations in the method's settings, or use", "Use"),
     ("method", r"\b(method|interpolation)=\"(\w+)\"", r"--\1 \2"),
@@ -83,6 +85,10 @@ def _cause(error: Exception) -> str:
 def _reworded(message: str, ctx: click.Context) -> str:
     command = ctx.command.commands.get(ctx.invoked_subcommand)  # type: ignore[attr-defined]
     options = {param.name for param in getattr(command, "params", ())}
+    if "obs_units" in options:
+        message = re.sub(
+            r"obs\.attrs\['units'\] = ('.*?') or read_observations\(.*?\)", r"--obs-units \1", message
+        )
     # File names and values are quoted, and stay as they are.
     parts = re.split(r"((?<!\w)'[^']*')", message)
     for option, pattern, words in _WORDING:

@@ -72,7 +72,9 @@ def save(dataset: xr.Dataset, path: Path) -> None:
             dataset = dataset.assign({name: field.variable.chunk(uneven)})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3 specification")
-        dataset.to_zarr(path, consolidated=False)
+        # xarray warns when it opens a store without consolidated metadata, and zarr when it writes one with.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        dataset.to_zarr(path)
 
 
 @contextmanager

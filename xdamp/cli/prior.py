@@ -15,7 +15,7 @@ _SIZES = ("lengthscale", "sigma")
 
 def stated(given: dict[str, Any]) -> Matern:
     """Checked before any file is read. A size that is left out has a stand-in, until `complete`."""
-    sizes = {name: 1.0 if given[name] is None else given[name] for name in _SIZES}
+    sizes: dict[str, Any] = {name: 1.0 if given[name] is None else given[name] for name in _SIZES}
     return Matern(**sizes, **{name: given[name] for name in ("nu", "timescale", "barrier", "positive")})
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xdamp import metrics
 from xdamp.cli import options
-from xdamp.cli.inputs import as_text, open_input, open_observations
+from xdamp.cli.inputs import as_text, open_input
 from xdamp.cli.outputs import block_by_block
 from xdamp.errors import InputError, warn
 from xdamp.files import check_output, write_whole
@@ -79,7 +79,6 @@ def _table(scores: xr.Dataset) -> pd.DataFrame:
 @click.option("--truth", metavar="FILE", help="Draw FIELD minus this field.")
 @options.truth_variable
 @click.option("--obs", metavar="FILE", help="Mark these reports. A table from --reports shows those dropped.")
-@options.read
 def plot(
     field: str,
     output: str | None,
@@ -89,7 +88,6 @@ def plot(
     truth: str | None,
     truth_variable: str | None,
     obs: str | None,
-    read: dict[str, Any],
 ) -> None:
     """Draw one slice of FIELD as a map, and save it.
 
@@ -108,8 +106,6 @@ def plot(
 
     if truth_variable is not None and truth is None:
         raise click.UsageError("--truth-variable needs --truth.")
-    if read and obs is None:
-        raise click.UsageError("--read needs --obs.")
     output = f"{Path(field).stem}.png" if output is None else output
     if Path(output).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"Cannot tell an image format from '{output}'. End it in .png, .pdf, .svg or .jpg.")
@@ -117,11 +113,10 @@ def plot(
     check_output(output, inputs=inputs)
 
     ours = open_input(field, variable, sel, isel).field
-    marks = None if obs is None else open_observations(obs, ours, **read)
     if truth is None:
-        ax = maps.plot(ours, obs=marks)
+        ax = maps.plot(ours, obs=obs)
     else:
-        ax = maps.plot_error(ours, _truth(truth, truth_variable, ours), obs=marks)
+        ax = maps.plot_error(ours, _truth(truth, truth_variable, ours), obs=obs)
     figure: Any = ax.figure
     try:
         write_whole(output, lambda draft: figure.savefig(draft, dpi=150), inputs=inputs)
