@@ -1,0 +1,49 @@
+"""
+Errors of message passing and 3D-Var
+====================================
+
+The paper maps the absolute error of its background and of its two algorithms. ``published()`` gives each
+algorithm with the paper's settings. The last panel is the default engine, which reaches the exact mean.
+"""
+
+import warnings
+
+import cartopy
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+
+import xdamp
+
+warnings.filterwarnings("ignore", "Ambiguous reference date")  # This file counts days from "1-1-1".
+sst = xdamp.open_field(cartopy.config["repo_data_dir"] / "netcdf/HadISST1_SST_update.nc", "sst")
+truth = sst.isel(time=0)
+background = truth.mean("lon").broadcast_like(truth).where(truth.notnull())
+
+tracks = xdamp.satellite_tracks("2012-08-01", "1h")
+obs = truth.damp.observe(truth.damp.track_mask(tracks), noise=0.1, seed=0)
+prior = xdamp.Matern("0.2 rad", sigma=1.9)
+
+# %%
+# Both published algorithms stop short of the exact mean here. They would warn; the loop prints it instead.
+warnings.simplefilter("ignore", xdamp.ConvergenceWarning)
+methods = {
+    "Published message passing": xdamp.MessagePassing.published(),
+    "Published 3D-Var": xdamp.ThreeDVar.published(),
+    "Default engine": xdamp.MessagePassing(),
+}
+fields = {"Background": background}
+for name, method in methods.items():
+    post = background.damp.posterior(obs, prior, method=method, interpolation="nearest")
+    fields[name] = post.mean
+    print(
+        f"{name}: {int(post.diagnostics.iterations)} iterations, converged={bool(post.diagnostics.converged)}"
+    )
+
+fig, axes = plt.subplots(
+    2, 2, figsize=(11, 5.6), layout="compressed", subplot_kw={"projection": ccrs.Robinson()}
+)
+for ax, (name, field) in zip(axes.flat, fields.items(), strict=True):
+    title = f"{name}: RMSE {field.damp.rmse(truth):.2f} K"
+    abs(field - truth).damp.plot(ax=ax, vmin=0, vmax=3, cmap="YlOrRd", title=title, add_colorbar=False)
+fig.colorbar(ax.images[0], ax=axes, shrink=0.7, extend="max", label="Absolute error [K]")
+plt.show()
