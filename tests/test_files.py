@@ -335,3 +335,22 @@ def test_only_a_zarr_folder_is_replaced(field, tmp_path):
     (tmp_path / "work.zarr").mkdir()
     with pytest.raises(InputError, match="is a folder"):
         write_whole(tmp_path / "work.zarr", field.to_zarr)
+
+
+def test_a_file_with_strings_can_be_opened_again_and_again(tmp_path):
+    """In its own process, because with a handle for each reader HDF5 may crash."""
+    field = xr.DataArray(np.ones((2, 2, 2)), {"k": [0, 1], "lat": [0.0, 1], "lon": [0.0, 1]}, name="t")
+    field.to_netcdf(tmp_path / "other.nc")
+    field.assign_coords(label=("k", np.array(["a", "bc"], object))).to_netcdf(tmp_path / "strings.nc")
+    script = """
+import gc, netCDF4, xdamp
+for k in (0, 1):
+    held = [xdamp.open_field("strings.nc") for _ in range(2)]
+    labels = [field.label.values for field in held]
+    del held[k]
+    gc.collect()
+    for other in [netCDF4.Dataset("other.nc") for _ in range(3)]:  # reuses the freed memory
+        other.close()
+    assert xdamp.open_field("strings.nc").sum() == held.pop().sum() == 8
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)

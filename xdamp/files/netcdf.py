@@ -20,7 +20,7 @@ def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
     with path.open("rb") as file:
         if file.read(3) == b"CDF" and (needed := _ClassicHeader(file).end_of_data()) > path.stat().st_size:
             raise EOFError(f"it has {path.stat().st_size} of the {needed} bytes that its header declares")
-    raw = xr.open_dataset(path, engine="netcdf4", group=group, decode_cf=False)
+    raw = xr.open_dataset(_store(path, group), decode_cf=False)
     # Cells that were never written hold the library's own fill value, which no attribute declares.
     for field in raw.data_vars.values():
         if (
@@ -30,6 +30,23 @@ def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
         ):
             field.attrs["_FillValue"] = field.dtype.type(default_fillvals["f8"])
     return _decode(raw)
+
+
+def _store(path: Path, group: str | None = None) -> xr.backends.NetCDF4DataStore:
+    """All readers of a file share one handle.
+
+    If a file with a string variable, such as ERA5's ``expver``, is open twice and one handle is closed, HDF5
+    reads freed memory at the next opening.
+    """
+    from netCDF4 import Dataset
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    state = path.stat()
+    version = f"xdamp-{state.st_ino}-{state.st_size}-{state.st_ctime_ns}"
+    manager = xr.backends.CachingFileManager(  # type: ignore[type-var]
+        Dataset, os.path.realpath(path), mode="r", lock=NETCDF4_PYTHON_LOCK, manager_id=version
+    )
+    return xr.backends.NetCDF4DataStore(manager, group, "r")
 
 
 def netcdf_groups(path: Path) -> list[str]:
