@@ -35,7 +35,8 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # Most are Any; the docstrings say what each argument takes.
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False  # Parameters that share a description stay together.
+napoleon_attr_annotations = False
 default_role = "literal"
 
 sphinx_gallery_conf = {
@@ -46,5 +47,6 @@ sphinx_gallery_conf = {
     "abort_on_example_error": True,
     "download_all_examples": False,
     "remove_config_comments": True,
+    "min_reported_time": 3600,
     "write_computation_times": False,
 }

@@ -48,7 +48,7 @@ fig, (left, right) = plt.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained
 truth.damp.plot(ax=left, cmap="Greys", alpha=0.4, title="Impacts, over the truth", add_colorbar=False)
 limit = abs(impact).quantile(0.9)
 dots = left.scatter(obs.x, obs.y, c=impact, s=60, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="k")
-fig.colorbar(dots, extend="both", label="Change in mean square error")
+fig.colorbar(dots, extend="both", label="Impact")
 
 reach = np.array([[-0.02], [0.02]])
 right.plot(lengthscales + reach, values + reach * slopes, color="C1")

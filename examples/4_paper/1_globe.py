@@ -4,6 +4,7 @@ A global analysis from satellite tracks
 
 The truth is the sea surface temperature of August 2012, and the background is its mean along each latitude.
 One hour of tracks from the built-in orbits restores most of the contrast between east and west.
+The dots on the equator are geostationary satellites.
 """
 
 import warnings

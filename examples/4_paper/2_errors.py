@@ -4,6 +4,7 @@ Errors of message passing and 3D-Var
 
 The paper maps the absolute error of its background and of its two algorithms. ``published()`` gives each
 algorithm with the paper's settings. The last panel is the default engine, which reaches the exact mean.
+The prior is not this field's true distribution, so the exact mean need not have the lowest error.
 """
 
 import warnings
