@@ -168,3 +168,24 @@ def test_the_global_stations_gross_error_does_not_steer_the_fit(data):
     fit, clean = (field.damp.fit(each) for each in (table, table[table.t2m < 350]))
     assert (fit.prior, fit.obs_error) == (clean.prior, clean.obs_error)
     assert 1 < fit.obs_error < 3 and 300 < fit.prior.lengthscale < 3000
+
+
+def test_errors_that_ignore_the_grids_coarseness_do_not_give_a_wild_prior():
+    """Half of the variance lies inside the cells, and the stated error knows nothing of it."""
+    table = scattered(100, 3000, 0, 30, error=0, fine=1)
+    table["value"] += np.random.default_rng(0).normal(size=len(table))
+    coarse = plane(100)[::9, ::9]
+    with pytest.warns(ConvergenceWarning, match="as much as their errors allow"):
+        fit = coarse.damp.fit(table, obs_error=0.05)
+    free = coarse.damp.fit(table).prior
+    assert fit.obs_error == 0.05 and fit.prior.lengthscale == pytest.approx(30, rel=0.2)
+    assert fit.prior.sigma == pytest.approx(free.sigma, rel=0.05)
+
+
+def test_exact_reports_get_an_error_that_the_iteration_can_bear():
+    table = stations(region(), 400)
+    truth = np.sin(region().lat / 2) * np.cos(region().lon / 3)
+    table["value"] = truth.interp(lat=("p", table.lat), lon=("p", table.lon)).values
+    with pytest.warns(ConvergenceWarning, match="told from zero"):
+        fit = region().damp.fit(table)
+    assert 0.005 < fit.obs_error / table.value.std() < 0.02

@@ -15,6 +15,9 @@ _FEWEST, _FEW = 5, 30
 _GROSS = 10.0
 #: Smoothness is continuous up to here, and whole beyond.
 _ROUGH = 0.97
+_TINY = "obs_error is too small to be told from zero"
+#: Such an error is raised to this share of sigma between nodes, where a smaller one makes the analysis stiff.
+_TIGHT = 0.01
 
 
 class Task(NamedTuple):
@@ -35,7 +38,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(data: Innovations, task: Task) -> Estimate:
-    data = data.take(~_gross(data))
+    data = data.take(~_gross(data)).spread_out()
     count, scatter = len(data.value), _scatter(data, task.setting.trend)
     size = float(np.sqrt(np.mean(data.value**2))) if count else 0.0
     if count < _FEWEST or scatter <= 1e-6 * size or not size:
@@ -61,11 +64,24 @@ def estimate(data: Innovations, task: Task) -> Estimate:
     if task.optional_trend and not _is_biased(best):
         likelihood.setting = task.setting._replace(trend=False)
         best = search(likelihood, best.parameters, free, box)
-    found = best.evaluation
     doubts = [f"there are only {count} distinct reports"] if count < _FEW else _doubts(best, free, box)
-    return Estimate(
-        best.parameters, likelihood.setting.trend, found.log_likelihood, len(found.residual), doubts
-    )
+    found, parameters = best.evaluation, best.parameters
+    wild = parameters.lengthscale < box.lower.lengthscale + 1 or parameters.sigma > box.centre.sigma + 1
+    if wild and "obs_error" not in free and "sigma" in free:
+        # Errors that leave out what the grid cannot resolve are made up for by a wild field.
+        loose = search(likelihood, neutral._replace(nu=parameters.nu), free | {"obs_error"}, box)
+        factor = np.exp(loose.parameters.obs_error - parameters.obs_error)
+        if factor > 1.2 and loose.evaluation.cost < found.cost - 10:
+            parameters = loose.parameters._replace(obs_error=parameters.obs_error)
+            found = likelihood(parameters)
+            doubts = [
+                f"the reports scatter {factor:.2g} times as much as their errors allow on this grid, so the "
+                "prior was fitted to errors that much larger, which estimate= with 'obs_error' would return"
+            ]
+    if _TINY in doubts and data.weights.shape[1] > 1:
+        floor = _TIGHT * min(np.exp(parameters.sigma), scatter) / np.median(data.error)
+        parameters = parameters._replace(obs_error=max(parameters.obs_error, np.log(floor)))
+    return Estimate(parameters, likelihood.setting.trend, found.log_likelihood, len(found.residual), doubts)
 
 
 def _gross(data: Innovations) -> np.ndarray:
@@ -151,7 +167,7 @@ def _doubts(best: Optimum, free: frozenset[str], box: Box) -> list[str]:
     ):
         shown = "anisotropy" if name in ("plus", "cross") else name
         if name == "obs_error" and name in free and value < lower + 4 and (error > 1 or value < lower + 1e-3):
-            doubts.append("obs_error is too small to be told from zero")
+            doubts.append(_TINY)
         elif name in free and not lower + 1e-3 < value < upper - 1e-3:
             side = "lower" if value < lower + 1e-2 and shown == name else "upper"
             doubts.append(f"{shown} is at its {side} bound")

@@ -4,6 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+#: Reports kept round a node, unless that leaves fewer than enough in all.
+_PER_NODE, _ENOUGH = 4, 200
+
 
 class Innovations(NamedTuple):
     """A row for each report in each slice. Lengths are in the grid's unit, and times in seconds."""
@@ -29,3 +32,16 @@ class Innovations(NamedTuple):
         keys = np.vstack([self.value, *(self.point.T * (1e3 / spacing)).round(), self.step, self.group])
         order = np.lexsort([self.error, *keys])
         return self.take(order[np.diff(keys[:, order], prepend=np.nan).any(0)])
+
+    def spread_out(self) -> "Innovations":
+        """With only a few reports left round each node.
+
+        Blocks that lay inside a cell would each blame the nodes for what the grid cannot resolve, and find a
+        wild field. Across cells it shows as what it is in the analysis: error.
+        """
+        node = self.nodes[np.arange(len(self.value)), self.weights.argmax(1)]
+        keys = np.vstack([*node.T, self.step.round(), self.group])
+        order = np.lexsort([np.random.default_rng(0).random(len(node)), *keys])
+        first = np.flatnonzero(np.diff(keys[:, order], prepend=np.nan).any(0))
+        rank = np.arange(len(order)) - np.repeat(first, np.diff(first, append=len(order)))
+        return self.take(np.sort(order[rank < max(_PER_NODE, _ENOUGH / max(len(first), 1))]))
