@@ -52,6 +52,7 @@ def test_iterations_do_not_grow_with_the_grid():
         ({"lengthscale": 8000, "error": 0.1, "share": 0.001}, 12),
         ({"lengthscale": 1274, "error": 0.1, "nu": 0.4}, 10),
         ({"lengthscale": 1274, "error": 5e-4}, 40),
+        ({"lengthscale": 600, "error": 1e-5, "share": 0.3}, 40),
         ({"lengthscale": 1274, "error": 5e-4, "share": 0.003}, 40),
     ],
 )

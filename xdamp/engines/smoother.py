@@ -13,7 +13,7 @@ from xdamp.engines.kernels import kernel
 from xdamp.engines.lines import Lines, prepare_lines, solve_lines
 from xdamp.engines.plan import Strips
 from xdamp.engines.problem import Array
-from xdamp.engines.stencil import Frame, Stencil, summed
+from xdamp.engines.stencil import Frame, Stencil, summed, window
 
 #: Lines three apart are not coupled, so no error can be overshot by more than this factor.
 _LINE_BOUND = 3.0
@@ -60,22 +60,25 @@ def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame
     # Gershgorin's bound for the matrix scaled to a unit diagonal, node by node.
     wide = matrix.entry((0, 0), grow=2)
     scale = (wide > 0) / jnp.sqrt(jnp.where(wide > 0, wide, 1.0))
-    reach = summed(
-        jnp.abs(matrix.entry((dy, dx))) * scale[2 + dy : 2 + dy + ny, 2 + dx : 2 + dx + nx]
-        for dy, dx in matrix.offsets
-    )
-    point = jnp.where(alive & ~on_row & ~on_column, scale[2:-2, 2:-2] / reach, 0.0)
+
+    def reach(weights: Array) -> Array:
+        return summed(jnp.abs(matrix.entry(d)) * window(weights, 2, d) for d in matrix.offsets)
+
+    point = jnp.where(alive & ~on_row & ~on_column, scale[2:-2, 2:-2] / reach(scale), 0.0)
 
     def lines(member: Array, ends: tuple[int, int], axis: int) -> Lines | None:
         if not sum(ends):
             return None
+        # Couplings to cells on no such line are bounded in the same way. Columns end with the band.
+        beside = (frame if axis == 0 else Frame(frame.periodic)).halo(member, 2)
+        outside = _take(reach(jnp.where(beside, 0.0, scale)) * jnp.sqrt(diagonal), ends, axis)
         member = _take(member, ends, axis)
         own, near, far = (
             _LINE_BOUND * _take(matrix.entry((k * axis, k * (1 - axis))), ends, axis) for k in range(3)
         )
         near = jnp.where(member & jnp.roll(member, -1, 0), near, 0.0)
         far = jnp.where(member & jnp.roll(member, -2, 0), far, 0.0)
-        return prepare_lines(jnp.where(member, own, _RIGID), near, far, frame.periodic and axis == 0)
+        return prepare_lines(jnp.where(member, own + outside, _RIGID), near, far, frame.periodic and axis == 0)
 
     return Smoother(point, lines(on_row, strips.rows, 0), lines(on_column, strips.columns, 1))
 
