@@ -1,15 +1,11 @@
 """Sphinx settings. The build needs no network."""
 
-import locale
 import sys
 from types import ModuleType
 
 import xarray as xr
 
 import xdamp
-
-# Sphinx adopts the user's locale. If that is C.UTF-8, cf_units can fail to restore it on import.
-locale.setlocale(locale.LC_NUMERIC, "C")
 
 # Autodoc names a function after its module, so this shows each accessor method as field.damp.<name>.
 sys.modules["field"] = ModuleType("field")

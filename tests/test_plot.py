@@ -271,3 +271,9 @@ def test_bad_input_is_named_and_leaves_no_figure(call, message):
 def test_importing_loads_no_drawing_library():
     script = "import sys, xdamp.plot; print({'matplotlib', 'cartopy', 'cfgrib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_axes_that_share_one_axis_both_get_limits():
+    field = xr.DataArray(np.eye(9), {"y": np.arange(9.0), "x": np.arange(9.0)})
+    _, axes = plt.subplots(1, 2, sharey=True)
+    assert [field.damp.plot(ax=ax).get_xlim() for ax in axes] == [(0, 8), (0, 8)]

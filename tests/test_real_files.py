@@ -231,3 +231,11 @@ def test_satellite_example(data):
     analysis = truth.damp.assimilate(obs, prior=prior, method="exact")
     assert analysis.damp.rmse(truth) < 0.5 * prior.mean.damp.rmse(truth)
     plt.close(analysis.damp.plot_error(truth, obs=obs).figure)
+
+
+def test_a_gapped_wrf_field_serves_as_observations(data):
+    field = xdamp.open_field(data / "wrf_t2_lambert_tibet.nc", "T2")[:, :20, :20]
+    seen = np.arange(400).reshape(20, 20) % 37 == 0
+    obs = (field + xr.DataArray([1, -1], dims=field.dims[0])).where(seen)
+    found = field.damp.assimilate(obs, xdamp.Matern(200, 1), obs_error=1e-3, method="exact")
+    np.testing.assert_allclose(found.where(seen), obs, atol=0.01)

@@ -54,3 +54,14 @@ def test_a_dataarray_stays_lazy_and_is_relabelled():
     assert result.chunks and result.attrs == {"units": "K", "long_name": "t"}
     np.testing.assert_allclose(result, 273.15)
     assert field.attrs["units"] == "degC"
+
+
+def test_units_load_under_the_c_utf8_locale():
+    import subprocess
+    import sys
+
+    script = (
+        "import locale, xdamp.units; locale.setlocale(locale.LC_ALL, 'C.UTF-8'); "
+        "assert xdamp.units.is_known('K') and locale.setlocale(locale.LC_NUMERIC) == 'C.UTF-8'"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -1,6 +1,5 @@
 """An example on real data that needs no download: the month of HadISST in cartopy's wheel."""
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -53,9 +52,7 @@ def _sea_surface_temperature() -> xr.DataArray:
     path = Path(cartopy.config["repo_data_dir"], "netcdf", "HadISST1_SST_update.nc")
     if not path.is_file():
         raise InputError(f"This cartopy lacks its sample field '{path}'. Install cartopy from PyPI.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Ambiguous reference date")  # Its times count from "1-1-1".
-        field = open_field(path, "sst").isel(time=0).load()
+    field = open_field(path, "sst").isel(time=0).load()
     field.attrs = {key: field.attrs[key] for key in ("standard_name", "units")}
     field["time"].attrs, field["time"].encoding = {"standard_name": "time"}, {}
     # Land is a declared fill value. Ice is -1.8, which is a temperature, but -1000 in other editions.

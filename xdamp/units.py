@@ -1,7 +1,10 @@
 """Unit conversion by UDUNITS, with the spellings that real files use."""
 
+import importlib
+import locale
 import re
-from functools import lru_cache
+import threading
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,17 +29,28 @@ _SPELLINGS = {
     "mile h-1": r"mph",
     "m": r"gpm|mofwaterequivalent",
 }
+_importing = threading.Lock()
+
+
+@cache
+def _library() -> Any:
+    # On import it saves the numeric locale under a name that may not exist, such as en_US.UTF-8 for C.UTF-8.
+    with _importing:
+        before = locale.setlocale(locale.LC_NUMERIC)
+        locale.setlocale(locale.LC_NUMERIC, "C")
+        try:
+            return importlib.import_module("cf_units")
+        finally:
+            locale.setlocale(locale.LC_NUMERIC, before)
 
 
 @lru_cache(maxsize=256)
 def _parse(text: str) -> Any:
-    from cf_units import Unit, suppress_errors
-
     key = re.sub(r"[\s_]", "", text).lower()
     spelled = next((unit for unit, pattern in _SPELLINGS.items() if re.fullmatch(pattern, key)), text)
     try:
-        with suppress_errors():
-            unit = Unit(spelled.replace("**", "^").replace("⁻¹", "-1").replace("⁻²", "-2"))
+        with _library().suppress_errors():
+            unit = _library().Unit(spelled.replace("**", "^").replace("⁻¹", "-1").replace("⁻²", "-2"))
     except ValueError:
         return None
     return None if unit.is_unknown() or unit.is_no_unit() else unit

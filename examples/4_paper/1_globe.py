@@ -7,14 +7,11 @@ One hour of tracks from the built-in orbits restores most of the contrast betwee
 The dots on the equator are geostationary satellites.
 """
 
-import warnings
-
 import cartopy
 import matplotlib.pyplot as plt
 
 import xdamp
 
-warnings.filterwarnings("ignore", "Ambiguous reference date")  # This file counts days from "1-1-1".
 sst = xdamp.open_field(cartopy.config["repo_data_dir"] / "netcdf/HadISST1_SST_update.nc", "sst")
 truth = sst.isel(time=0)
 background = truth.mean("lon").broadcast_like(truth).where(truth.notnull())

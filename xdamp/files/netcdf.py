@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from pathlib import Path
 from typing import BinaryIO
 
@@ -63,6 +64,10 @@ def open_zarr(path: Path) -> xr.Dataset:
 
 
 def _decode(raw: xr.Dataset) -> xr.Dataset:
+    # CF puts the year first, so "since 1-1-1" is not the ambiguity that xarray warns of.
+    for variable in raw.variables.values():
+        if isinstance(units := variable.attrs.get("units"), str):
+            variable.attrs["units"] = re.sub(r"(?<= since )1(?=-0?1-0?1\b)", "0001", units)
     try:
         return xr.decode_cf(raw)
     except (ValueError, OverflowError):

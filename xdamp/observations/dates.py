@@ -41,7 +41,11 @@ def find_times(
     dayfirst: bool | None = None,
 ) -> Times:
     """From the named column, or by convention: one column, a date and a clock, or year, month and day."""
-    column = columns.find(table.columns, "time") if column is None else column
+    if column is None:
+        # WRF has a record counter, Time, beside the dates that were found for it.
+        dates_found = "time" in table.columns and table["time"].dtype.kind == "M"
+        counters = [name for name, dtype in table.dtypes.items() if dates_found and dtype.kind in "iu"]
+        column = columns.find([name for name in table.columns if name not in counters], "time")
     if column is None:
         dated = [name for name, dtype in table.dtypes.items() if dtype.kind == "M" and name != TRACK_TIME]
         if len(dated) != 1:

@@ -81,7 +81,7 @@ def map_axes(grid: Grid, projection: Any, ax: Any, figsize: Any, coastlines: boo
     fresh, chosen = ax is None, ax is None and projection is None
     if fresh:
         ax = _new_axes(figsize, projection=footprint.projection() if chosen else projection)
-    if ax.get_autoscale_on():
+    if ax.get_autoscalex_on() or ax.get_autoscaley_on():
         _fit_limits(ax, footprint)
     if chosen and footprint.polar and not footprint.curved:
         angle = np.linspace(0, 2 * np.pi, 361)
@@ -122,8 +122,10 @@ def plane_axes(grid: Grid, projection: Any, ax: Any, figsize: Any) -> Axes:
     if fresh:
         ax = _new_axes(figsize)
     y, x = grid.positions()
-    if ax.get_autoscale_on():
-        ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    if ax.get_autoscalex_on():
+        ax.set_xlim(x.min(), x.max())
+    if ax.get_autoscaley_on():
+        ax.set_ylim(y.min(), y.max())
     ax.set_aspect("equal" if 0.1 < np.ptp(y) / np.ptp(x) < 10 else "auto")
     for label, dim in zip((ax.set_ylabel, ax.set_xlabel), grid.dims, strict=True):
         label(f"{dim} [{grid.length_unit}]" if grid.length_unit else dim, parse_math=False, usetex=False)
