@@ -1,6 +1,6 @@
 """Pair another field with a given one: the same variable, the same slices and the same cells."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,18 @@ def choose(obj: Any, name: Hashable | None, role: str) -> xr.DataArray:
         raise InputError(f"The {role} is a {type(obj).__name__}, and must be an xarray DataArray or Dataset.")
     if obj.dtype.kind not in "fiub":
         raise InputError(f"The {role} holds values of type {obj.dtype}, and must hold real numbers.")
-    return tidy(obj)
+    return tidy(_decoded(obj))
+
+
+def _decoded(field: xr.DataArray) -> xr.DataArray:
+    """Unpack what was opened with ``mask_and_scale=False``, so that no fill value passes for data."""
+    if not {"_FillValue", "missing_value", "scale_factor", "add_offset"} & set(field.attrs):
+        return field
+    raw = xr.Dataset({"field": xr.Variable(field.dims, field.data, field.attrs)})
+    found = xr.decode_cf(raw, decode_times=False, decode_timedelta=False, decode_coords=False)["field"]
+    field = field.copy(deep=False, data=found.data)
+    field.attrs = found.attrs
+    return field
 
 
 def narrow(other: xr.DataArray, field: xr.DataArray, role: str) -> xr.DataArray:
@@ -113,7 +124,20 @@ def _few(labels: Iterable[Any]) -> str:
     return ", ".join(shown if len(shown) < 4 else [*shown[:2], "...", shown[-1]])
 
 
-def match_cells(other: xr.DataArray, field: xr.DataArray, grid: Grid, role: str) -> xr.DataArray:
+def _warn_if_partial(reached: np.ndarray, grid: Grid, role: str) -> None:
+    if (share := np.average(reached, weights=grid.cell_area())) < 0.95:
+        warn(f"The {role}'s grid covers {share:.1%} of the field's area, and the rest is left out.")
+
+
+def match_cells(
+    other: xr.DataArray,
+    field: xr.DataArray,
+    grid: Grid,
+    role: str,
+    check: Callable[[np.ndarray, Grid, str], None] = _warn_if_partial,
+) -> xr.DataArray:
+    """``other`` on the field's cells. If it had another grid, ``check`` is told which cells that reaches."""
+
     def placed(obj: xr.DataArray) -> bool:
         return any(set(coord.dims) & set(grid.dims) for coord in obj.coords.values())
 
@@ -136,11 +160,9 @@ def match_cells(other: xr.DataArray, field: xr.DataArray, grid: Grid, role: str)
     if not theirs.matches(grid):
         first = other.isel({dim: 0 for dim in other.dims if dim not in theirs.dims})
         reached = regrid(first.copy(data=np.ones(first.shape, "f4")), field).notnull().transpose(*grid.dims)
-        share = np.average(reached.values, weights=grid.cell_area())
-        if share == 0:
+        if not reached.any():
             raise InputError(
                 f"The {role}'s grid does not overlap the field's. Check the coordinates of both."
             )
-        if share < 0.95:
-            warn(f"The {role}'s grid covers {share:.1%} of the field's area, and the rest is left out.")
+        check(reached.values, grid, role)
     return regrid(other, field)

@@ -10,6 +10,7 @@ import xarray as xr
 import xdamp
 from tests.dense import misfit, region, series, stations
 from tests.problems import globe, plane
+from xdamp.grids import Grid
 
 PRIOR = xdamp.Matern("300 km", 1.5)
 
@@ -189,6 +190,7 @@ def test_three_d_var_reports_its_costs():
         ({"operator": np.exp}, "jax.numpy"),
         ({"operator": lambda t: t - t.mean()}, "mixes reports"),
         ({"progress": "yes"}, "progress"),
+        ({"operator": {"T2M": abs}}, "operator has entries"),
     ],
 )
 def test_bad_input_names_its_cause(settings, message):
@@ -264,3 +266,61 @@ def test_intervals_cover_truths_drawn_from_the_prior():
     assert 0.93 < found.mean.damp.coverage(truth, found.std()).mean() < 0.97
     for name in ("chi_square", "desroziers_obs_error_ratio", "desroziers_sigma_ratio"):
         assert found.diagnostics[name].mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_field_that_is_still_packed_is_decoded(tmp_path, chunks):
+    packing = {"dtype": "int16", "scale_factor": 2e-4, "add_offset": 280, "_FillValue": -32767}
+    region(0).where(lambda f: f.lon != 3).to_netcdf(tmp_path / "in.nc", encoding={"t2m": packing})
+    obs = stations(region(), about=290)
+    with xr.open_dataset(tmp_path / "in.nc", mask_and_scale=False, chunks=chunks) as raw:
+        analyse(raw, obs).to_netcdf(tmp_path / "out.nc")
+    expected = analyse(xr.load_dataset(tmp_path / "in.nc"), obs)
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc"), expected)
+
+
+@pytest.mark.parametrize("column", ["value", "t2m"])
+def test_the_table_loses_no_column_and_can_be_assimilated_again(column):
+    obs = stations(region(), about=7).rename(columns={"value": column}).assign(status="manned", error=0.5)
+    obs.attrs["units"] = "degC"
+    found = region(0).damp.posterior(obs, PRIOR)
+    table = found.observations
+    assert (table.input_status == "manned").all() and "input_error" not in table
+    np.testing.assert_allclose(table.value, obs[column] + 273.15)
+    xr.testing.assert_allclose(analyse(region(0), table, obs_error=None), found.mean)
+
+
+def test_changing_a_result_changes_no_other():
+    found = region(0).damp.posterior(stations(region(), about=280), PRIOR, obs_error=0.5)
+    draw, std = found.sample(seed=0), found.std().copy()
+    found.mean.values[:] = found.std().values[:] = 0
+    xr.testing.assert_equal(found.sample(seed=0), draw)
+    xr.testing.assert_equal(found.std(), std)
+
+
+def test_nearly_exact_duplicates_still_combine_by_precision():
+    obs = pd.DataFrame(
+        {"lat": 45.3, "lon": 1.2, "value": [0.0, 3.0] * 50_000, "error": [1e-9, 2e-9] * 50_000}
+    )
+    found = analyse(region(), obs, obs_error=None, method="exact")
+    assert found.interp(lat=45.3, lon=1.2) == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1e19])
+def test_the_size_of_the_numbers_changes_nothing(scale):
+    obs = stations(region())
+    scaled = obs.assign(value=obs.value * scale)
+    found = analyse(region(), scaled, xdamp.Matern("300 km", 1.5 * scale), obs_error=0.5 * scale)
+    xr.testing.assert_allclose(found / scale, analyse(region(), obs))
+
+
+def test_too_many_draws_are_refused_at_once():
+    with pytest.raises(xdamp.InputError, match="GB of memory"):
+        region().damp.sample_prior(PRIOR, 10**12)
+
+
+def test_a_fixed_network_is_located_once(monkeypatch):
+    calls, locate = [], Grid.locate_on
+    monkeypatch.setattr(Grid, "locate_on", lambda *args: calls.append(1) or locate(*args))
+    analyse(series(5), stations(region()))
+    assert len(calls) == 1

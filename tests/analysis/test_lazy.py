@@ -89,3 +89,27 @@ def test_reports_on_land_are_warned_of_when_the_field_is_read():
     found = field.damp.assimilate(stations(field, 40), PRIOR, obs_error=0.5)
     with pytest.warns(xdamp.ObservationWarning, match="masked cell"):
         found.compute()
+
+
+def test_chunks_without_a_usable_report_warn_once_and_speak_for_themselves():
+    field = series(4).where(lambda f: f.time.dt.hour == 0).chunk(time=1)
+    found = field.damp.assimilate(stations(field, 40), PRIOR, obs_error=0.5)
+    with pytest.warns(xdamp.ObservationWarning, match="10 of 10 reports were dropped in one chunk") as caught:
+        found.compute()
+    assert len(caught) == 1
+
+
+def test_chunks_share_the_reports_that_serve_them_all():
+    obs = stations(series()[0], 5000)
+    few, many = (
+        len(pickle.dumps(series(n).chunk(time=1).damp.assimilate(obs, PRIOR, obs_error=1))) for n in (2, 40)
+    )
+    assert many < 1.5 * few
+
+
+def test_threads_on_one_network_give_the_eager_result():
+    field, obs = series(40, seed=0), stations(series()[0], about=280)
+    lazy, eager = (
+        f.damp.assimilate(obs, PRIOR, obs_error=1, method="exact") for f in (field.chunk(time=1), field)
+    )
+    xr.testing.assert_allclose(lazy.compute(num_workers=8), eager)

@@ -84,3 +84,25 @@ def test_a_positive_field_stays_positive_and_uses_zeros():
     )
     with pytest.raises(xdamp.InputError, match="positive background"):
         (plane(8) - 2).damp.assimilate(obs, prior, obs_error=0.3)
+
+
+def test_reports_that_a_saturating_instrument_cannot_give_are_warned_of():
+    with pytest.warns(xdamp.ConvergenceWarning) as caught:
+        plane(8).damp.assimilate(reports(2, 3), PRIOR, obs_error=0.1, operator=jnp.tanh, method="exact")
+    assert any("operator is flat" in str(each.message) for each in caught)
+
+
+def test_a_steep_instrument_makes_no_good_report_look_bad():
+    obs = reports(0.5, 2)
+    obs.loc[0, "value"] = np.exp(2 * 2.5)
+    found = plane(8).damp.posterior(
+        obs, xdamp.Matern(0.2, 1.3), obs_error=0.5, operator=lambda t: jnp.exp(2 * t), qc=True, method="exact"
+    )
+    assert (found.observations.status == "used").all()
+
+
+def test_rain_on_a_dry_cell_that_floods_its_neighbours_is_warned_of():
+    field = (plane(8) + 5).where(lambda f: f.x > 0.5, 0)
+    obs = pd.DataFrame({"y": [3 / 7], "x": 3 / 7, "value": 5.0})
+    with pytest.warns(UserWarning, match="near zero inflates"):
+        field.damp.assimilate(obs, xdamp.Matern(0.4, 1, positive=True), obs_error=0.1, method="exact")

@@ -116,3 +116,20 @@ def test_members_each_get_a_joint_analysis():
     xr.testing.assert_allclose(found[1], field[1].damp.assimilate(obs, prior, obs_error=0.5))
     with pytest.raises(xdamp.InputError, match="each report's time"):
         field.damp.assimilate(stations(region()), prior, obs_error=0.5)
+
+
+def test_diffusion_keeps_sigma_and_starts_afresh_after_a_gap():
+    field = plane(30).expand_dims(time=pd.Timestamp("2020") + pd.to_timedelta([0, 6, 12, 500], "h"))
+    obs = pd.DataFrame({"y": [0.1], "x": 0.1, "time": field.time.values[2], "value": 1.0})
+    prior = xdamp.Matern(0.2, 2, timescale="1D", dynamics="diffusion")
+    found = field.damp.posterior(obs, prior, obs_error=0.3, method="exact")
+    assert found.mean[1].max() > 0.1 and abs(found.mean[3]).max() < 1e-12
+    np.testing.assert_allclose(found.std()[:, 15:, 15:], 2, rtol=0.03)
+
+
+def test_a_report_midway_between_two_windows_belongs_to_one():
+    field = series(98)
+    obs = stations(field, 97).assign(time=lambda table: table.time + pd.Timedelta("3h"))
+    for timescale in ("5h", "6h"):
+        found = field.chunk().damp.posterior(obs, xdamp.Matern(300, 1, timescale=timescale), obs_error=0.5)
+        assert (found.observations.status == "used").all()

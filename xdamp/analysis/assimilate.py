@@ -12,7 +12,7 @@ from xdamp.analysis.outcome import Outcome
 from xdamp.analysis.posterior import Posterior
 from xdamp.analysis.request import make_request
 from xdamp.errors import InputError
-from xdamp.files import tidy
+from xdamp.files.expver import Labelled, tidy
 from xdamp.grids import attach_grid, find_grid, gridded_names
 from xdamp.pairing import choose
 from xdamp.priors.matern import Matern
@@ -27,7 +27,7 @@ def fields_of(background: xr.DataArray | xr.Dataset, obs: Any = None) -> dict[Ha
         find_grid(background)  # to say what is missing
         raise InputError(f"None of the variables {list(background.data_vars)} holds numbers on the grid.")
     names = names if obs is None else observations.observed_names(obs, names)
-    return {name: tidy(attach_grid(background, name)) for name in names}
+    return {name: choose(attach_grid(background, name), None, "background") for name in names}
 
 
 def setting_for(name: Hashable, given: Any, argument: str) -> Any:
@@ -40,7 +40,7 @@ def setting_for(name: Hashable, given: Any, argument: str) -> Any:
 
 
 def analyse(
-    background: xr.DataArray | xr.Dataset,
+    background: Labelled,
     obs: Any,
     prior: Any,
     *,
@@ -55,6 +55,8 @@ def analyse(
         raise InputError("obs is None. Give a DataFrame, a DataArray, a Dataset or a path.")
     background, obs = tidy(background), observations.load(obs)
     fields, outcomes = fields_of(background, obs), {}
+    if isinstance(operator, Mapping) and not set(operator) <= set(known := fields_of(background)):
+        raise InputError(f"operator has entries for {list(operator)}, but the fields are {list(known)}.")
     for name, field in fields.items():
         own, error = setting_for(name, prior, "prior"), setting_for(name, obs_error, "obs_error")
         instrument = operator.get(name) if isinstance(operator, Mapping) else operator
@@ -89,9 +91,7 @@ def _fitted(
     return fit_for_analysis(field, obs, obs_error=error, sole=sole, **chosen)
 
 
-def sample_prior(
-    background: xr.DataArray | xr.Dataset, prior: Any, n: int | None = None, *, seed: Any = None
-) -> Any:
+def sample_prior(background: Labelled, prior: Any, n: int | None = None, *, seed: Any = None) -> Any:
     """Draws from the prior, which is centred on the background."""
     background, outcomes, none = tidy(background), {}, np.zeros(0)
     reports = observations.Reports(none, none, none, none, none.astype(np.uint8), None, pd.DataFrame())

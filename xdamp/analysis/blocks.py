@@ -15,7 +15,7 @@ from xdamp.analysis.jobs import Job
 from xdamp.analysis.linear import Workspace
 from xdamp.analysis.progress import Progress
 from xdamp.analysis.request import Request
-from xdamp.observations import warn_dropped
+from xdamp.observations import Status, warn_dropped
 
 #: Bytes of lazy results that a Posterior remembers, so that outputs computed one by one share a solve.
 _REMEMBERED = 256_000_000
@@ -72,33 +72,40 @@ class _Memory:
         self.results: dict[Hashable, dict[str, Any]] = {}
         #: Outside the budget: they are small, and a long series would be solved again to list its reports.
         self.fates: dict[Hashable, Any] = {}
-        self._budget, self._lock = budget, threading.Lock()
+        self._budget, self._lock, self._warned = budget, threading.Lock(), False
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Memory, ()
+
+    def is_first_warning(self) -> bool:
+        with self._lock:
+            first, self._warned = not self._warned, True
+        return first
 
     def keep(self, key: Hashable, result: dict[str, Any]) -> None:
         size = sum(getattr(part, "nbytes", 0) for part in result.values())
         with self._lock:
             if size <= self._budget:
-                self.results[key], self._budget = result, self._budget - size
+                self.results[key], self._budget = _copied(result), self._budget - size
+
+
+def _copied(result: dict[str, Any]) -> dict[str, Any]:
+    return {name: part.copy() if isinstance(part, np.ndarray) else part for name, part in result.items()}
 
 
 class _Task:
     def __init__(
-        self, job: Job, task: str, extra: tuple[Any, ...], workspace: Workspace, memory: _Memory
+        self, job: Job, task: str, extra: tuple[Any, ...], workspace: Workspace, memory: _Memory, whole: bool
     ) -> None:
         self.job, self.task, self.extra, self.workspace, self.memory = job, task, extra, workspace, memory
-        self.key = uuid.uuid4().hex
+        self.key, self.whole = uuid.uuid4().hex, whole
 
     def __dask_tokenize__(self) -> str:
         return self.key
 
     def __call__(self, *layers: Any) -> dict[str, Any]:
         if (result := self.memory.results.get(self.key)) is not None:
-            return {
-                name: np.copy(part) if isinstance(part, np.ndarray) else part for name, part in result.items()
-            }
+            return _copied(result)
         result = getattr(self.job, self.task)(
             [*map(np.asarray, layers)], self.workspace, Progress(), *self.extra
         )
@@ -107,11 +114,10 @@ class _Task:
                 self.memory.fates[self.key] = result["fates"]
             # The other reasons were known, and given, before the field was read.
             known = np.concatenate([group.rows[group.status != 0] for group in self.job.reports])
-            if len(status := result["fates"].status[~np.isin(result["fates"].rows, known)]):
-                warn_dropped(status)
-        self.memory.keep(
-            self.key, {k: np.copy(v) if isinstance(v, np.ndarray) else v for k, v in result.items()}
-        )
+            status = result["fates"].status[~np.isin(result["fates"].rows, known)]
+            if ((status != 0) & (status != Status.THINNED)).any() and self.memory.is_first_warning():
+                warn_dropped(status, self.whole)
+        self.memory.keep(self.key, result)
         return result
 
 
@@ -133,6 +139,7 @@ class Lazy:
         memory = self._memory = _Memory(_REMEMBERED if request.options.detail and task == "analyse" else 0)
         edges = [list(itertools.pairwise(itertools.accumulate(sizes, initial=0))) for sizes in self._chunks]
         self._tasks: dict[Any, Any] = {}
+        whole = prod(map(len, edges)) * len(request.windows) == 1
         for index in np.ndindex(*map(len, edges), len(request.windows)):
             block = tuple(range(*edge[i]) for edge, i in zip(edges, index, strict=False))
             at = (index if request.time_dim is not None else index[:-1]) + (0,) * len(
@@ -140,7 +147,7 @@ class Lazy:
             )
             keys = [(a.name, *(i % n for i, n in zip(at, a.numblocks, strict=True))) for a in layers]
             job = request.job(block, request.windows[index[-1]])
-            self._tasks[self._name, *index] = (_Task(job, task, extra, workspace, memory), *keys)
+            self._tasks[self._name, *index] = (_Task(job, task, extra, workspace, memory, whole), *keys)
         self._graph = HighLevelGraph.from_collections(self._name, self._tasks, layers)
 
     def _blocked(self, layer: xr.Variable) -> Any:
@@ -164,7 +171,8 @@ class Lazy:
         import dask.array as da
         from dask.highlevelgraph import HighLevelGraph
 
-        own, tasks = f"{name}-{self._name}", {}
+        own = f"{name}-{self._name}"
+        tasks: dict[Any, Any] = {}
         for key in self._tasks:
             index = [*key[1:-1], *[0] * (len(chunks) - len(self._chunks))]
             index[window_axis] = key[-1]
@@ -190,7 +198,8 @@ class Lazy:
 
         if name == "fates" and len(self._memory.fates) == len(self._tasks):
             return [self._memory.fates[task.key] for task, *_ in self._tasks.values()]
-        return list(dask.compute(*(Delayed(key, self._graph, layer=self._name)[name] for key in self._tasks)))
+        results: list[Any] = [Delayed(key, self._graph, layer=self._name) for key in self._tasks]
+        return list(dask.compute(*(result[name] for result in results)))
 
 
 def _with_window_axis(result: dict[str, Any], name: str) -> np.ndarray:

@@ -39,7 +39,8 @@ class Options:
         return self.operator is None and not self.prior.positive
 
 
-class Sightings(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sightings:
     """The reports that serve a slice."""
 
     rows: np.ndarray  #: Their places in the input.
@@ -50,6 +51,14 @@ class Sightings(NamedTuple):
     status: np.ndarray
     covariates: np.ndarray
     position: np.ndarray | None  #: Fractional index among the times that are solved jointly.
+
+    def shares_places(self, other: "Sightings") -> bool:
+        return np.array_equal(self.y, other.y) and np.array_equal(self.x, other.x)
+
+    @property
+    def nearest_time(self) -> np.ndarray:
+        """Ties go to the earlier. Rounding to even would differ from one window to the next."""
+        return np.zeros(len(self.rows)) if self.position is None else np.ceil(self.position - 0.5)
 
 
 class Trend(NamedTuple):
@@ -72,7 +81,7 @@ class Case:
     reports: Sightings
     state: np.ndarray  #: The background's.
     guess: np.ndarray  #: That at the reports.
-    location: Location
+    places: tuple[Location, Location]  #: On the grid and on the mesh.
     observer: Observer  #: Reads the increment at the reports from the model's u.
     trend: Trend | None
     status: np.ndarray
@@ -91,9 +100,16 @@ class Case:
 
 
 def make_case(
-    options: Options, reports: Sightings, layers: list[np.ndarray], steps: np.ndarray | None
+    options: Options,
+    reports: Sightings,
+    layers: list[np.ndarray],
+    steps: np.ndarray | None,
+    last: Case | None,
 ) -> Case:
-    """Layers broadcast to the slice: the grid, after the times if there are ``steps`` between them."""
+    """Layers broadcast to the slice: the grid, after the times if there are ``steps`` between them.
+
+    The ``last`` case lends its places, if it had the same network.
+    """
     grid, (background, lengthscale, sigma, *covariates) = options.grid, layers
     times = () if steps is None else (len(steps) + 1,)
     state = np.broadcast_to(background, times + grid.shape)
@@ -110,10 +126,12 @@ def make_case(
         options.prior, grid, lengthscale, sigma, valid if options.prior.barrier else None, steps
     )
 
-    location = grid.locate(reports.y, reports.x, options.interpolation)
-    observer = mesh_observer(
-        model, grid.locate_on(model.mesh, reports.y, reports.x, options.interpolation), valid
-    )
+    where = reports.y, reports.x, options.interpolation
+    if last and last.model.mesh is model.mesh and reports.shares_places(last.reports):
+        places = last.places
+    else:
+        places = grid.locate(*where), grid.locate_on(model.mesh, *where)
+    location, observer = places[0], mesh_observer(model, places[1], valid)
     if reports.position is not None:
         location = Location(state.shape, location.inside, *_in_time(location, reports.position, len(state)))
         observer = Observer(model.shape, *_in_time(observer, reports.position, len(state)))
@@ -124,7 +142,7 @@ def make_case(
         None if options.covariates is None else _trend(options, reports, covariates, state, location, status)
     )
     return Case(
-        options, model, reports, state, guess, location, observer, trend, status, reports.value, reports.error
+        options, model, reports, state, guess, places, observer, trend, status, reports.value, reports.error
     )
 
 

@@ -35,8 +35,8 @@ def _operate(case: Case, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             )
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"The operator failed on an array of {len(whole):,} values, one for each report. Write it with "
-                f"jax.numpy, not numpy or math. It said: {str(error).splitlines()[0]}"
+                f"The operator failed on an array of {len(whole):,} values, one for each report. Write it "
+                f"with jax.numpy, not numpy or math. It said: {str(error).splitlines()[0]}"
             ) from error
     if seen.shape != whole.shape or not np.allclose(probe, signs * slope, rtol=1e-5, atol=0, equal_nan=True):
         raise InputError(

@@ -59,9 +59,10 @@ class Job:
     window: Window
 
     def _cases(self, layers: list[np.ndarray], ledger: Ledger | None = None) -> Iterator[Case]:
+        case = None
         for group, index in zip(self.group, np.ndindex(self.shape), strict=True):
             own = [layer[tuple(i % n for i, n in zip(index, layer.shape, strict=False))] for layer in layers]
-            case = make_case(self.options, self.reports[group], own, self.window.steps)
+            case = make_case(self.options, self.reports[group], own, self.window.steps, case)
             gross = screen_case(case)
             if ledger is not None:
                 ledger.note_gross(case, gross)
@@ -92,6 +93,8 @@ class Job:
                 if options.prior.positive:
                     before, change = np.exp(before), np.exp(before) * np.expm1(change)
                 np.add(before, change, out=mean[row], casting="same_kind")
+                if options.prior.positive:
+                    ledger.note_peak(case, mean[row])
                 if increment is not None:
                     increment[row] = np.where(np.isnan(before), np.nan, change)
                     figures.append(diagnostics.figures(case, estimate))

@@ -1,6 +1,7 @@
 """The background and the prior's maps, put on the caller's grid and slices."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import xarray as xr
 
 from xdamp import units
 from xdamp.errors import InputError, warn
-from xdamp.grids import EARTH_RADIUS, Grid, regrid
-from xdamp.pairing import choose, match_batches, narrow
-from xdamp.priors.lengths import length_factor, to_length
+from xdamp.grids import EARTH_RADIUS, Grid
+from xdamp.pairing import choose, match_batches, match_cells, narrow
+from xdamp.priors.lengths import is_length, length_factor, to_length
 from xdamp.priors.matern import Matern
+
+_MEAN = "prior's mean"
 
 
 def find_layers(field: xr.DataArray, grid: Grid, prior: Matern) -> list[xr.Variable]:
@@ -19,13 +22,16 @@ def find_layers(field: xr.DataArray, grid: Grid, prior: Matern) -> list[xr.Varia
     unit = field.attrs.get("units")
     background = field.variable
     if prior.mean is not None:
-        background = _placed(prior.mean, field, grid, "prior's mean")
-        background = units.convert(background, _units(prior.mean), unit)
+        background = units.convert(_placed(prior.mean, field, grid, _MEAN), _units(prior.mean), unit)
+        background = _with_coast(background, field, grid, prior)
     sigma = _placed(prior.sigma, field, grid, "sigma map")
     if not prior.positive:
         sigma = units.convert(sigma, _units(prior.sigma), unit, difference=True)
     if isinstance(prior.lengthscale, xr.DataArray):
-        factor = length_factor(_units(prior.lengthscale), grid.length_unit, grid.on_sphere)
+        # A map made with full_like(field) keeps the field's units, which then say nothing.
+        own = _units(prior.lengthscale)
+        own = None if own == unit and not is_length(own) else own
+        factor = length_factor(own, grid.length_unit, grid.on_sphere)
         lengthscale = _placed(prior.lengthscale, field, grid, "lengthscale map") * factor
     else:
         lengthscale = xr.Variable((), to_length(prior.lengthscale, grid.length_unit, grid.on_sphere))
@@ -48,13 +54,48 @@ def _placed(given: Any, field: xr.DataArray, grid: Grid, role: str) -> xr.Variab
         # A row or a column of the field's own grid, such as a zonal mean, holds along the other axis.
         if set(given.dims) - batches < set(grid.dims):
             given = _along_one_axis(given, field, grid, role)
-        given = regrid(given, field)
+        given = match_cells(given, field, grid, role, partial(_check_reach, field))
     if extra := [dim for dim in given.dims if dim not in field.dims]:
         raise InputError(
             f"The {role} varies along {extra}, which the field does not. Select one slice with .sel(), "
             "or take .damp.climatology(time)."
         )
     return given.variable
+
+
+def _has_values(field: xr.DataArray, grid: Grid) -> np.ndarray:
+    """Grid-shaped: the cells that hold a value in some slice. A lazy field is not read."""
+    if field.chunks is not None:
+        return np.ones(grid.shape, bool)
+    known = field.variable.notnull().any([dim for dim in field.dims if dim not in grid.dims])
+    return known.transpose(*grid.dims).values
+
+
+def _check_reach(field: xr.DataArray, reached: np.ndarray, grid: Grid, role: str) -> None:
+    if reached.all():
+        return
+    wanted = _has_values(field, grid)
+    if missed := np.count_nonzero(~reached & (wanted | ~wanted.any()) & ~np.isnan(grid.positions()[0])):
+        fault = f"The {role} does not cover {missed:,} of the field's {grid.size:,} cells"
+        if role == _MEAN:
+            raise InputError(f"{fault}. Give one on a wider grid, or select the part of the field it covers.")
+        if role.endswith(" map"):
+            warn(f"{fault}, which get its nearest value.")
+
+
+def _with_coast(mean: xr.Variable, field: xr.DataArray, grid: Grid, prior: Matern) -> xr.Variable:
+    """The mean's NaN cells are the result's, which the caller may not expect if the field has its own."""
+    if not set(grid.dims) <= set(mean.dims):  # A number has no coast for a barrier, so the field lends its.
+        return xr.where(field.variable.notnull(), mean, np.nan) if prior.barrier else mean
+    if mean.chunks is None and field.chunks is None and (gaps := mean.isnull()).any():
+        wanted = _has_values(field, grid)
+        lost = np.count_nonzero(gaps.any(set(mean.dims) - set(grid.dims)) & xr.Variable(grid.dims, wanted))
+        if lost and not wanted.all():
+            warn(
+                f"The {_MEAN} is NaN in {lost:,} cells where the field has values, so the analysis is NaN "
+                "there. To analyse them, fill the mean with .fillna() or .interpolate_na()."
+            )
+    return mean
 
 
 def _along_one_axis(given: xr.DataArray, field: xr.DataArray, grid: Grid, role: str) -> xr.DataArray:
@@ -79,7 +120,7 @@ def _check_lengthscale(length: float, grid: Grid) -> None:
         )
     if 0 < length < grid.spacing / 2:
         warn(
-            f"The lengthscale, {length:g} {unit}, is far under the cell size of {grid.spacing:.3g}, so reports "
-            f"hardly spread and the variance is below sigma². {bare}: if it is in degrees or radians, write it "
-            "like '5 deg' or '0.2 rad'."
+            f"The lengthscale, {length:g} {unit}, is far under the cell size of {grid.spacing:.3g}, so "
+            f"reports hardly spread and the variance is below sigma². {bare}: if it is in degrees or "
+            "radians, write it like '5 deg' or '0.2 rad'."
         )

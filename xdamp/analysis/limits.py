@@ -23,7 +23,8 @@ def machine_memory() -> float:
 def require_memory(needed: float, what: str, fix: str) -> None:
     if needed > (there := machine_memory()):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, and this machine has {there / 1e9:,.1f} GB. {fix}"
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and this machine has {there / 1e9:,.1f} GB. {fix}"
         )
 
 

@@ -1,5 +1,6 @@
 """The linear analysis of one or several slices, with the covariates' coefficients eliminated."""
 
+import threading
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,8 +14,8 @@ from xdamp.priors.model import Model
 
 #: Errors are taken as at least this share of sigma. Below it, double precision cannot see the prior.
 _TIGHTEST = 1e-6
-#: The prior spread of a covariate's effect, in sigmas: flat, but never singular.
-_LOOSE = 100.0
+#: The prior spread of a covariate's effect, in departures: flat, but never singular.
+_LOOSE = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +64,8 @@ class Estimate(NamedTuple):
     converged: bool = True
 
 
-class Workspace:
-    """Keeps the last set-up, for the next slice or draw on the same network. It stays in its process."""
+class Workspace(threading.local):
+    """Keeps the last set-up for the next slice or draw. Each thread has its own, as solvers hold state."""
 
     def __init__(self) -> None:
         self._last: tuple[System, Engine, Solver] | None = None
@@ -89,12 +90,24 @@ def make_system(case: Case, innovation: np.ndarray, error: np.ndarray) -> System
     used = slice(None) if case.used.all() else case.used
     observer = Observer(case.observer.shape, case.observer.cells[used], case.observer.weights[used])
     sigma = np.einsum("nk->n", observer.weights)
-    weight = np.maximum(error[used], _TIGHTEST * sigma) ** -2.0
+    weight, innovation = _weights(error[used], sigma, observer), innovation[used]
     design, ridge = None, 0.0
     if case.trend is not None and len(weight):
         design = case.trend.at_reports[used]
-        ridge = 1 / (_LOOSE**2 * (np.mean(sigma**2) + np.mean(case.guess[used] ** 2) + np.min(1 / weight)))
-    return System(case.model, observer, weight, innovation[used], design, ridge)
+        departure = np.average(innovation**2, weights=weight)
+        ridge = 1 / (_LOOSE**2 * (np.mean(sigma**2) + departure + 1 / weight.max()))
+    return System(case.model, observer, weight, innovation, design, ridge)
+
+
+def _weights(error: np.ndarray, sigma: np.ndarray, observer: Observer) -> np.ndarray:
+    weight = np.maximum(error, _TIGHTEST * sigma) ** -2.0
+    if len(tight := np.flatnonzero(error < _TIGHTEST * sigma)) > 1:
+        # Those at one place share the greatest weight by their precisions.
+        within = observer.weights[tight] @ np.sqrt(np.arange(2, 2 + observer.weights.shape[1]) + np.pi)
+        place = np.unique(observer.cells[tight, 0] + 1j * within, return_inverse=True)[1]
+        precision = np.maximum(error[tight] / sigma[tight], 1e-100) ** -2.0
+        weight[tight] *= precision / np.bincount(place, precision)[place]
+    return weight
 
 
 def solve(
@@ -143,7 +156,8 @@ def _solve_one(system: System, engine: Engine, workspace: Workspace, tick: Tick 
         return Estimate(system, found.increment[0], None, None, *_ending(found, 0))
 
     # Least squares takes out most of the trend, so that the field is not a small difference of large ones.
-    rough = np.linalg.lstsq(system.design, system.innovation)[0]
+    root = np.sqrt(system.weight)
+    rough = np.linalg.lstsq(root[:, None] * system.design, root * system.innovation, 1e-6)[0]
     columns = np.column_stack([system.design, system.innovation - system.design @ rough])
     found = workspace.solver(system, engine._tightened())(np.stack([system.pull(c) for c in columns.T]), tick)
     fields = found.increment

@@ -56,6 +56,14 @@ def solve_nonlinear(case: Case, workspace: Workspace, tick: Tick | None = None) 
     return found._replace(iterations=iterations, residual=max(size, found.residual), converged=converged)
 
 
+def count_stranded(case: Case, estimate: Estimate) -> int:
+    """Reports that are badly missed where the operator is too flat to say which way to go."""
+    seen, slope = measure(case, case.guess + increment_at_reports(case, estimate.u, estimate.coefficients))
+    miss = np.abs(case.value - seen)
+    flat = (50 * case.sigma.max(initial=0) * np.abs(slope) < miss) & (case.sigma > 0)
+    return int(np.count_nonzero(case.used & flat & (miss > 5 * case.error)))
+
+
 def _relative(change: np.ndarray, whole: np.ndarray) -> float:
     return float(np.linalg.norm(change) / max(float(np.linalg.norm(whole)), 1e-300))
 

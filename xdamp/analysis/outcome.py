@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xdamp._version import __version__
-from xdamp.analysis import blocks, fates
+from xdamp.analysis import blocks, fates, limits
 from xdamp.analysis.diagnostics import FIGURES
 from xdamp.analysis.linear import Workspace
 from xdamp.analysis.request import Request
@@ -54,8 +54,6 @@ class Outcome:
     def _labelled(self, data: Any, what: str | None = None, extra: tuple[Hashable, ...] = ()) -> xr.DataArray:
         request, field = self.request, self.request.field
         attrs = {k: v for k, v in field.attrs.items() if k not in _STALE and not str(k).startswith("xdamp_")}
-        if "units" not in attrs and (unit := getattr(request.prior.mean, "attrs", {}).get("units")):
-            attrs["units"] = unit
         if what is not None:
             subject = attrs.get("long_name", field.name or "the field")
             attrs = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
@@ -74,9 +72,17 @@ class Outcome:
         result.encoding = {key: field.encoding[key] for key in ("grid_mapping",) if key in field.encoding}
         return result
 
+    def _require_room(self, fields: int, what: str) -> None:
+        request = self.request
+        cells = request.options.grid.size if request.is_lazy else request.field.size
+        fix = "Ask for fewer draws or slices at a time."
+        limits.require_memory(fields * cells * request.options.dtype.itemsize, what, fix)
+
     @cached_property
     def mean(self) -> xr.DataArray:
-        return self._labelled(self._analysis.field("mean"))
+        mean = self._analysis.field("mean")
+        # Draws are made about it later, so what the caller may change in place must be a copy.
+        return self._labelled(mean.copy() if self.request.options.detail else mean)
 
     @cached_property
     def increment(self) -> xr.DataArray:
@@ -84,6 +90,7 @@ class Outcome:
 
     @cached_property
     def std(self) -> xr.DataArray:
+        self._require_room(1, "The error map")
         found = blocks.run(self.request, "std", self._workspace, self._progress)
         std = found.field("std")
         if self.request.prior.positive:
@@ -101,6 +108,7 @@ class Outcome:
         if n is not None and "sample" in self.request.field.dims:
             raise InputError("The field already has a 'sample' dimension. Rename it, or select one sample.")
         count, axis = int(n or 1), len(self.request.batch_dims)
+        self._require_room(2 * count, f"A sample of {count:,}")
         draws = blocks.run(self.request, "draw", self._workspace, self._progress, count, seed).field(
             "draws", (count,)
         )
@@ -112,7 +120,7 @@ class Outcome:
 
     @cached_property
     def observations(self) -> pd.DataFrame:
-        return fates.table(self.request.reports, self._fates, self.request.options)
+        return fates.table(self.request.reports, self._fates, self.request.options, self.request.field.name)
 
     @cached_property
     def diagnostics(self) -> xr.Dataset:
@@ -141,8 +149,8 @@ class Outcome:
 
 
 def as_seed(seed: Any) -> int:
-    """One number from a seed, a generator or None, so that lazy draws are the same each time they are computed."""
+    """One number from a seed, a generator or None, so that lazy draws never change once asked for."""
     try:
         return int(np.random.default_rng(seed).integers(2**63))
     except (TypeError, ValueError):
-        raise InputError(f"seed={seed!r} must be a whole number that is not negative, or None.") from None
+        raise InputError(f"seed={seed!r} must be a whole number from 0 up, a Generator or None.") from None

@@ -48,7 +48,7 @@ class Posterior:
 
         The attribute ``xdamp_relative_error`` is this map's own RMS relative error: zero where it is exact.
         """
-        return self._each(lambda part: part.std)
+        return self._each(lambda part: part.std.copy(deep=False, data=part.std.data.copy()))
 
     def sample(self, n: int | None = None, seed: Any = None) -> Any:
         """Exact draws from the posterior. ``n`` adds a ``sample`` dimension."""
@@ -83,7 +83,8 @@ class Posterior:
         for name, part in self._outcomes.items():
             name = "analysis" if name is None else name
             extras = {f"{name}_increment": part.increment} | ({f"{name}_std": part.std} if std else {})
-            fields |= {name: part.mean.assign_attrs(ancillary_variables=" ".join(extras)), **extras}
+            fields[name] = part.mean.assign_attrs(ancillary_variables=" ".join(extras))
+            fields.update(extras.items())
         if isinstance(self._background, xr.DataArray):
             return xr.Dataset(fields)
         return self._background.assign({name: field.variable for name, field in fields.items()})

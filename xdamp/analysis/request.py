@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import xarray as xr
@@ -47,7 +48,7 @@ class Request:
 
     @property
     def is_lazy(self) -> bool:
-        return any(layer.chunks is not None for layer in (self.field, *self.layers))
+        return any(layer.chunks is not None for layer in (self.field.variable, *self.layers))
 
     def job(self, block: tuple[range, ...], window: Window) -> Job:
         """The work for a block of slices, which carries only their own reports."""
@@ -62,7 +63,14 @@ class Request:
             self.options, shape, [self._sightings(key, window) for key in groups], group, numbers, window
         )
 
+    @cached_property
+    def _made(self) -> WeakValueDictionary[Hashable, Sightings]:
+        return WeakValueDictionary()
+
     def _sightings(self, index: tuple[int, ...], window: Window) -> Sightings:
+        """Jobs that the same reports serve share one copy of them."""
+        if (made := self._made.get((index, window.span))) is not None:
+            return made
         rows, position, reports = self.matches.rows(index), self.matches.time_position, self.reports
         if self.time_dim is None or position is None:
             position = None if self.time_dim is None else np.zeros(0)
@@ -71,7 +79,9 @@ class Request:
             position = position[rows] - window.span.start
         assert reports.error is not None
         parts = (reports.y, reports.x, reports.value, reports.error, reports.status, self.covariates)
-        return Sightings(rows, *(part[rows] for part in parts), position)
+        own: list[Any] = [rows, *(part[rows] for part in parts), position]
+        made = self._made[index, window.span] = Sightings(*own)
+        return made
 
 
 def make_request(
@@ -97,6 +107,8 @@ def make_request(
         raise InputError(
             f"operator={operator!r} must be a JAX function of the field's values at the reports."
         )
+    if "units" not in field.attrs and (unit := getattr(prior.mean, "attrs", {}).get("units")):
+        field = field.assign_attrs(units=unit)
     grid, engine, qc = find_grid(field), as_engine(method), observations.as_quality_control(qc)
     if empty := [dim for dim, size in field.sizes.items() if not size]:
         raise InputError(f"The field is empty along {empty}. Check the selection that made it.")
@@ -172,7 +184,7 @@ def _own_covariates(reports: Reports, prior: Matern) -> np.ndarray:
             own[:] = units.convert(values, columns.units_of(reports.table, column), unit)
         elif len(reports) and not isinstance(given, xr.DataArray):
             raise InputError(
-                f"The covariate {name!r} is the number {given}, so each report needs its own value, but there "
-                f"is no such column among {columns.listed(reports.table.columns)}."
+                f"The covariate {name!r} is the number {given}, so each report needs its own value, but "
+                f"there is no such column among {columns.listed(reports.table.columns)}."
             )
     return found

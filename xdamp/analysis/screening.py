@@ -9,6 +9,9 @@ from xdamp.grids import EARTH_RADIUS, sphere
 from xdamp.observations import check_plausible, screen
 from xdamp.priors import spectrum
 
+#: In sigmas.
+_REACH = 3.0
+
 
 def screen_case(case: Case) -> np.ndarray:
     """Update the case's status, values and errors, and return the gross errors that remain in use."""
@@ -19,7 +22,7 @@ def screen_case(case: Case) -> np.ndarray:
     if not (np.isfinite(seen) & np.isfinite(slope)).all():
         raise InputError(
             "The operator, or its derivative, is not finite at the background's values, which run from "
-            f"{case.guess[at].min():g} to {case.guess[at].max():g} at the reports. Check the units it expects."
+            f"{case.guess[at].min():g} to {case.guess[at].max():g} at the reports. Check its units."
         )
     value, error, sigma = case.value[at], case.error[at], case.sigma[at]
     if options.is_linear:
@@ -30,6 +33,13 @@ def screen_case(case: Case) -> np.ndarray:
         innovation, error = np.log(value / seen), error / value
         gross = check_plausible(innovation, 0 * seen, np.hypot(sigma, error), None)
     else:
+        # A curved operator can reach further than its tangent says, which must not count against a report.
+        for side in (-_REACH, _REACH):
+            moved = measure(case, case.guess + side * case.sigma)[0][at] - seen
+            chord = np.divide(
+                moved, side * sigma, out=np.zeros(len(at)), where=np.isfinite(moved) & (sigma > 0)
+            )
+            slope = np.where((np.abs(chord) > np.abs(slope)) & (moved * (value - seen) > 0), chord, slope)
         gross = check_plausible(value, seen, np.hypot(sigma * slope, error), None)
         slope = np.where(slope == 0, 1e-100, slope)
         innovation, error = (value - seen) / slope, error / np.abs(slope)
@@ -41,14 +51,11 @@ def screen_case(case: Case) -> np.ndarray:
     points = EARTH_RADIUS * sphere.unit_vectors(y, x).T if grid.on_sphere else np.column_stack([y, x])
     cell = grid.locate(y, x, "nearest").cells[:, 0]
     # Reports check each other only within a time, and the prior's short axis gives the safe correlation.
-    time = np.zeros(len(at)) if case.reports.position is None else case.reports.position[at].round()
+    time = case.reports.nearest_time[at]
     reach = model.lengthscale / options.prior.anisotropy**0.5
     innovation = innovation - explained
-    case.value, case.error, case.tested = (
-        case.value.copy(),
-        case.error.copy(),
-        np.zeros(len(case.value), bool),
-    )
+    case.value, case.error = case.value.copy(), case.error.copy()
+    case.tested = np.zeros(len(case.value), bool)
     for rows in (np.flatnonzero(time == each) for each in np.unique(time)):
         found = screen(
             options.qc,
@@ -69,7 +76,7 @@ def screen_case(case: Case) -> np.ndarray:
 
 
 def _robust_fit(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The covariates' part of the values, by least absolute deviations so that bad reports do not steer it."""
+    """The covariates' part of the values, by least absolute deviations so that bad reports do not count."""
     weight = np.ones(len(values))
     for _ in range(8):
         fitted = design @ np.linalg.lstsq(design * weight[:, None], values * weight)[0]

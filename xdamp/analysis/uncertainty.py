@@ -103,10 +103,14 @@ def variance_map(
     from xdamp.engines import variance as exact
 
     system, model = estimate.system, case.model
-    needed = exact.memory(model.mesh.shape, model.precision.powers.shape[-1] - 1)
+    degree = model.precision.powers.shape[-1] - 1
+    whole = model.beside is None or exact.affordable(model.shape, degree)
+    needed = exact.memory(model.shape if whole else model.mesh.shape, degree)
+    if not whole:  # A solver for the whole, and one for each time.
+        needed += int(2 * _engine(case)._memory(model.shape, degree))
     limits.require_memory(needed, "The error map", "Use the spread of sample(n), a coarser grid or a region.")
     problem = model.problem(system.observer, system.weight)
-    if problem.coupling is None or exact.affordable(model.shape, problem.degree):
+    if whole:
         variance, error = exact.variance(problem, tick)
     else:
         variance, error = _in_time(case, system, problem, workspace, tick)

@@ -54,14 +54,20 @@ def labels(status: np.ndarray) -> pd.Categorical:
     return pd.Categorical.from_codes(codes[status], [Status(int(code)).label for code in present])
 
 
-def warn_dropped(status: np.ndarray) -> None:
-    """One warning that counts the dropped reports by reason. Thinning alone gives none."""
+def warn_dropped(status: np.ndarray, whole: bool = True) -> None:
+    """One warning that counts the dropped reports by reason. Thinning alone gives none.
+
+    ``whole=False`` says that these are the reports of one chunk among several.
+    """
     total, counts = len(status), np.bincount(status, minlength=len(Status))
     used = counts[Status.USED]
     if used and used + counts[Status.THINNED] == total:
         return
     reasons = ", ".join(f"{counts[s]:,} {s.label}" for s in Status if s != Status.USED and counts[s])
-    if used:
+    if not whole:
+        text = f"{total - used:,} of {total:,} reports were dropped in one chunk, and maybe more in others: "
+        text += f"{reasons}."
+    elif used:
         text = f"{total - used:,} of {total:,} reports were dropped: {reasons}."
     elif total:
         text = f"No usable report: all {total:,} were dropped ({reasons}), so the background is returned."

@@ -18,10 +18,13 @@ def decay(steps: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def diffusion(steps: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
     """Crank-Nicolson steps of du/dt = -t u + noise, from its steady spectrum 1 / t of that ``variance``."""
-    change, average = 1 / (2 * steps), steps / 8
-    beside = np.stack([-change, 0 * steps, average], 1)
+    # A step beyond two timescales would flip the sign at every scale, so the series starts afresh there.
+    joined = steps <= 2
+    beside = np.stack([-1 / (2 * steps), 0 * steps, steps / 8], 1) * joined[:, None]
     diagonal = np.zeros((len(steps) + 1, 3))
     diagonal[:-1] += np.abs(beside)
     diagonal[1:] += np.abs(beside)
-    diagonal[[0, -1], 1] += 0.5
+    diagonal[:, 1] = 1 - (np.append(0, joined) + np.append(joined, 0)) / 2
+    # Averaging neighbours leaves the top power singular in time, and the direct solvers divide by it.
+    diagonal[:, 2] += 1e-9
     return variance * diagonal, variance * beside

@@ -25,6 +25,10 @@ def _spelling(unit: str) -> str:
     return unit[:-1] if len(unit) > 3 and unit.endswith("s") else unit
 
 
+def is_length(unit: str | None) -> bool:
+    return unit is not None and _spelling(unit) in _ANGLES | _DISTANCES
+
+
 def split_length(value: str | float, name: str = "lengthscale") -> tuple[float, str | None]:
     """The positive number in a length, and its unit if it has one."""
     number, unit = math.nan, None

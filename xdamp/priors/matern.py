@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError
@@ -26,7 +27,7 @@ class Matern:
     nu
         Smoothness: above 0 and up to 1, or 2 or 3.
     mean
-        A number or a field to use as the background. It is put on the caller's grid.
+        A number or a field to use as the background. It is put on the caller's grid, which it must cover.
     boundary
         ``"open"`` acts as if the field went on past the edge. ``"dirichlet"`` holds the increment at
         zero on the outer ring.
@@ -42,6 +43,7 @@ class Matern:
         Such as ``"12h"``: solve the time dimension jointly, with correlation exp(-dt / timescale).
     dynamics
         With a timescale, ``"decay"`` fades all scales alike and ``"diffusion"`` fades small ones faster.
+        Diffusion carries nothing across a step of more than two timescales.
     positive
         Analyse the logarithm, so that the field stays positive. ``sigma`` is then relative: 0.3 is
         about 30%. Observation errors stay in the field's units.
@@ -62,13 +64,13 @@ class Matern:
     positive: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("lengthscale", "sigma"):
+        for name in ("lengthscale", "sigma", "nu", "mean", "barrier", "anisotropy", "angle", "positive"):
             value = getattr(self, name)
-            if isinstance(value, xr.DataArray) and value.ndim == 0 and name == "sigma":
-                object.__setattr__(self, name, float(value))
+            if not isinstance(value, xr.DataArray) or name not in ("lengthscale", "sigma", "mean"):
+                object.__setattr__(self, name, _plain(value))
         if not isinstance(self.lengthscale, xr.DataArray):
             split_length(self.lengthscale)
-        self._require("sigma", _is_field(self.sigma, above=0), "a positive number or a DataArray")
+        self._require("sigma", _is_field(self.sigma, above=0), "a positive number or a DataArray of them")
         self._require(
             "nu", _is_number(self.nu) and (0 < self.nu <= 1 or self.nu in (2, 3)), "in (0, 1], or 2 or 3"
         )
@@ -89,7 +91,7 @@ class Matern:
                 isinstance(self.covariates, Mapping) and all(map(_is_field, self.covariates.values())),
                 "a dict of DataArrays (or numbers) by name",
             )
-            object.__setattr__(self, "covariates", dict(self.covariates))
+            object.__setattr__(self, "covariates", dict(self.covariates))  # An empty one means a constant.
         if self.timescale is not None:
             from xdamp.times import as_timedelta
 
@@ -124,12 +126,20 @@ class Matern:
         return hash((self.nu, self.boundary, self.barrier, self.anisotropy, self.angle))
 
 
+def _plain(value: Any) -> Any:
+    """Python's own number for a NumPy or JAX scalar, or an array of one element."""
+    return np.asarray(value).item() if getattr(value, "size", None) == 1 else value
+
+
 def _is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _is_field(value: Any, above: float = -math.inf) -> bool:
-    return isinstance(value, xr.DataArray) or (_is_number(value) and value > above)
+    if not isinstance(value, xr.DataArray):
+        return _is_number(value) and value > above
+    # A map's values are checked where it is read, so that a lazy one stays lazy.
+    return bool(value.ndim or value.chunks is not None or _is_field(value.item(), above))
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -143,6 +153,8 @@ def _same(a: Any, b: Any) -> bool:
 def _brief(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, xr.DataArray) and not value.ndim and value.chunks is None:
+        return f"{_brief(value.item())} {value.attrs.get('units', '')}".strip()
     if getattr(value, "ndim", 0) or isinstance(value, xr.DataArray | xr.Dataset):
         return f"<{type(value).__name__} {getattr(value, 'shape', '')}>"
     return f"{value:.6g}" if isinstance(value, float) else repr(value)

@@ -138,6 +138,8 @@ def _filled(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _on_mesh(values: np.ndarray, name: str, grid: Grid, mesh: Mesh) -> Any:
+    if values.size == 1 and 0 < values.item() < np.inf:
+        return float(values.item())
     return _filled(values, name).item() if values.size == 1 else _filled(grid.to_mesh(mesh, values), name)
 
 
