@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from xdamp.engines import cg, multigrid
-from xdamp.engines.kernels import kernel
+from xdamp.engines.kernels import kernel, rehearse
 from xdamp.engines.operator import Operator, constrain, frame_of
 from xdamp.engines.patches import has_barriers, patch_nodes, patch_solver
 from xdamp.engines.plan import Step, plan
-from xdamp.engines.problem import Array, Lattice, Problem
+from xdamp.engines.problem import Array, Lattice, Precision, Problem
 from xdamp.engines.stencil import Frame
 
 project = kernel("frame")(constrain)
@@ -61,12 +61,17 @@ def iterate(
     )
 
 
+def _first_iteration(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame) -> None:
+    hierarchy = multigrid.set_up(prior, data, steps, frame)
+    iterate(hierarchy, start(hierarchy, data[0], frame), 0.0, steps, frame)
+
+
 class Single(Program):
     def __init__(self, problem: Problem) -> None:
         self._problem, self._steps, self._frame = problem, levels(problem.lattice), frame_of(problem.lattice)
-        self._hierarchy = multigrid.set_up(
-            jax.device_put(problem.prior), problem.data, self._steps, self._frame
-        )
+        arguments = jax.device_put(problem.prior), problem.data, self._steps, self._frame
+        rehearse(_first_iteration, *arguments)
+        self._hierarchy = multigrid.set_up(*arguments)
         self._patches: cg.Map | None = None
         if has_barriers(problem):
             self.strengthen()
@@ -75,7 +80,7 @@ class Single(Program):
         return start(self._hierarchy, rhs, self._frame)
 
     def _apply(self, u: Array) -> Array:
-        return _apply(self._hierarchy.operator, u, self._frame)
+        return _apply(self._hierarchy.operator, u, frame=self._frame)
 
     def precondition(self, residual: Array) -> Array:
         if self._patches is None:

@@ -78,7 +78,9 @@ def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame
         )
         near = jnp.where(member & jnp.roll(member, -1, 0), near, 0.0)
         far = jnp.where(member & jnp.roll(member, -2, 0), far, 0.0)
-        return prepare_lines(jnp.where(member, own + outside, _RIGID), near, far, frame.periodic and axis == 0)
+        return prepare_lines(
+            jnp.where(member, own + outside, _RIGID), near, far, frame.periodic and axis == 0
+        )
 
     return Smoother(point, lines(on_row, strips.rows, 0), lines(on_column, strips.columns, 1))
 

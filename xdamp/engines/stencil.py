@@ -17,6 +17,7 @@ BANDS = "bands"
 PAD = 4
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Frame:
     """Where a field's neighbours are: across the seam, or in the next band."""
