@@ -114,3 +114,10 @@ def test_covariates_that_cannot_be_told_apart_are_warned_of():
         twice = posterior(region(0), Matern(300, 1, covariates=one | {"b": 2 * region(1)}))
     once = posterior(region(0), Matern(300, 1, covariates=one))
     xr.testing.assert_allclose(twice.to_dataset(), once.to_dataset(), rtol=0, atol=1e-4)
+
+
+def test_a_missing_slice_needs_no_sigma():
+    field = xr.concat([region(0), region() * np.nan], "member")
+    found = posterior(field, Matern(300, 0 * field + 2)).mean
+    xr.testing.assert_allclose(found[0], posterior(region(0), Matern(300, 2)).mean)
+    assert found[1].isnull().all()

@@ -118,6 +118,8 @@ def make_case(
         if np.isinf(state).any():
             raise InputError("The background holds infinite values. Make them NaN, to leave those cells out.")
         valid = ~np.isnan(state).all(0) if times else ~np.isnan(state)
+        if not valid.any():  # A slice that is missing may be missing from the maps too.
+            lengthscale, sigma = np.nan_to_num(lengthscale, nan=grid.spacing), np.nan_to_num(sigma, nan=1.0)
     if options.prior.positive:
         state = logarithm(state)
     if times:
