@@ -56,7 +56,7 @@ class Bands(programs.Program):
         """Each process makes only its own devices' parts."""
         sharding = NamedSharding(self._mesh, PartitionSpec(BANDS))
         return jax.make_array_from_callback(
-            (self._count, *shape), sharding, lambda at: part(at[0].start or 0)[None]
+            (self._count, *shape), sharding, lambda at: part((at and at[0].start) or 0)[None]
         )
 
     def _copy(self, array: np.ndarray) -> Array:

@@ -1,4 +1,4 @@
-"""The default engine as one traceable function, differentiated through its equation and not its iterations."""
+"""The default engine as one traceable function, differentiated through its equation, not its steps."""
 
 from typing import Any
 

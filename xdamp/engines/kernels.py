@@ -47,7 +47,7 @@ def top_level(direct: bool = True) -> Iterator[None]:
 def kernel(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Callable], Callable]:
     def decorate(function: Callable) -> Callable:
         @cache
-        def jitted(direct: bool) -> Callable:
+        def jitted(direct: bool) -> Any:
             options = quick_options() if direct else None
             return jax.jit(function, static_argnames=static, donate_argnames=donate, compiler_options=options)
 

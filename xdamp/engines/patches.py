@@ -44,7 +44,7 @@ def patch_nodes(problem: Problem) -> np.ndarray | None:
 
 
 def _widened(mask: np.ndarray, along_x: np.ndarray, along_y: np.ndarray, periodic: bool) -> np.ndarray:
-    """Each node spread by its own number of cells each way, to the power of two below, if that is 2 or more."""
+    """Each node spread by its own number of cells each way, rounded down to 0, 2, 4, 8 and so on."""
     from scipy.ndimage import maximum_filter1d
 
     for axis, cells in ((0, along_y), (1, along_x)):

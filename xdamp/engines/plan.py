@@ -120,7 +120,7 @@ def plan(lattice: Lattice, bands: int = 0) -> tuple[Step, ...]:
     while (rows * (nx := len(x_edges) - 1) ** 3 > _DIRECT and nx > _SHORT) or (bands and not steps):
         split = len(steps) < halvings
         strips = Strips(
-            _ends((aspect > _NARROW).any(1)) if nx > 5 else (0, 0),
+            _ends(aspect.max(1) > _NARROW) if nx > 5 else (0, 0),
             _ends(np.broadcast_to((aspect < 1 / _NARROW).any(0), nx)),
         )
         if sum(strips.rows) and (split or rows > len(aspect)):

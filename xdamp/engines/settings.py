@@ -35,7 +35,7 @@ class Engine(ABC):
 
     def _require_count(self, name: str) -> None:
         value = getattr(self, name)
-        self._require(name, isinstance(value, Integral) and value >= 1, "a whole number, 1 or more")
+        self._require(name, isinstance(value, Integral) and int(value) >= 1, "a whole number, 1 or more")
 
 
 @dataclass(frozen=True, kw_only=True)

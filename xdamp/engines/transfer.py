@@ -65,7 +65,7 @@ def galerkin(
             if a + dy >= 0
         )
 
-    by_row = None if y is None else weights(y)
+    by_row: Array = None if y is None else weights(y)
     half = lax.optimization_barrier([halve_rows(dx) for dx in range(-2, 3)])
     if x is None:
         planes = jnp.stack([value[..., 2:-2] for value in half], 1)
