@@ -43,7 +43,8 @@ def analysis(
 def first_call() -> Iterator[str]:
     field, obs = globe(181, 360), scattered(3000)
     first = seconds(partial(field.damp.assimilate, obs, EARTH_PRIOR))
-    yield f"1 degree: the first call takes {first:.1f} s, loading JAX included, and later ones {analysis(field, obs):.3f} s"
+    later = analysis(field, obs)
+    yield f"1 degree: the first call takes {first:.1f} s, loading JAX included, and later ones {later:.3f} s"
 
 
 def batch() -> Iterator[str]:
@@ -53,7 +54,7 @@ def batch() -> Iterator[str]:
     one = analysis(field[0], moving[:400], repeats=9)
     for name, obs in (("a new network each", moving), ("one network", fixed)):
         taken = analysis(field, obs, repeats=1)
-        yield f"1,000 slices of 64x128, {name}: {taken:.1f} s, {taken / one / 1000:.2f} of as many single calls"
+        yield f"1,000 slices of 64x128, {name}: {taken:.1f} s, {taken / one / 1000:.2f} of single calls"
 
 
 def error_map() -> Iterator[str]:
@@ -61,7 +62,7 @@ def error_map() -> Iterator[str]:
     obs = case.network(0)
     one, found = analysis(case.background, obs), case.background.damp.posterior(obs, case.prior)
     taken = seconds(found.std)
-    yield f"std() at 0.25 degrees: {taken:.1f} s, {taken / one:.1f} analyses, peak {peak_bytes() / 1e9:.1f} GB"
+    yield f"std() at 0.25 degrees: {taken:.1f} s, {taken / one:.1f} analyses, {peak_bytes() / 1e9:.1f} GB"
     yield f"sample(4) there: {seconds(partial(found.sample, 4)) / 4 / one:.1f} analyses a draw"
 
 
@@ -69,7 +70,7 @@ def space_time() -> Iterator[str]:
     for step in (6, 3, 1):
         field, obs = globe(181, 360).expand_dims(time=hours(24, step)), scattered(3000, hours(24, step))
         ratio = analysis(field, obs, replace(EARTH_PRIOR, timescale="12h"), 1) / analysis(field, obs)
-        yield f"24 times at 1 degree, {step} h apart with a timescale of 12 h: {ratio:.1f} times the separate analyses"
+        yield f"24 times at 1 degree, {step} h apart, timescale 12 h: {ratio:.1f} times the separate analyses"
 
 
 def space_time_memory() -> Iterator[str]:
@@ -109,7 +110,8 @@ def reports() -> Iterator[str]:
     before = peak_bytes()
     for count in (1_000_000, 3_000_000, 10_000_000):
         taken = seconds(partial(field.damp.assimilate, scattered(count), EARTH_PRIOR))
-        yield f"{count:,} reports at 1 degree: {taken:.1f} s, {(peak_bytes() - before) / count:.0f} bytes a report"
+        each = (peak_bytes() - before) / count
+        yield f"{count:,} reports at 1 degree: {taken:.1f} s, {each:.0f} bytes a report"
 
 
 def long_series() -> Iterator[str]:

@@ -87,7 +87,7 @@ class Accessor:
         operator: Callable | None = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """As `assimilate`, but with the increment, the error map, draws, each report's fate and diagnostics."""
+        """As `assimilate`, with the increment, the error map, draws, each report's fate and diagnostics."""
         settings = {"method": method, "interpolation": interpolation, "qc": qc, "window": window}
         return analyse(
             self._field,
@@ -170,7 +170,7 @@ class Accessor:
         return sample_prior(self._field, prior, n, seed=seed)
 
     def climatology(self, time: Any, *, years: Any = None, window: Any = None) -> Any:
-        """This series' mean for that time of year and hour, over ``years`` and ``window`` days either side."""
+        """This series' mean for that time of year and hour, over ``years`` and ± ``window`` days."""
         return climatology(self._field, time, years=years, window=window)
 
     def climatology_prior(

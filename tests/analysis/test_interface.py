@@ -162,7 +162,7 @@ def test_gross_errors_are_warned_of_or_rejected():
         analyse(region(0), obs)
     with pytest.warns(xdamp.ObservationWarning, match="1 of 60"):
         found = region(0).damp.posterior(obs, PRIOR, obs_error=1, qc=True)
-    assert found.observations.status[7] != "used"
+    assert found.observations.status[7] != "used" and found.observations.neighbours[7] != "passed"
     xr.testing.assert_allclose(found.mean, analyse(region(0), obs.drop(7), obs_error=1))
 
 

@@ -15,7 +15,8 @@ from tests.problems import globe, problem
 
 def compare(field):
     obs, prior = stations(field, 300), xdamp.Matern(1500, 1)
-    split = field.damp.posterior(obs, prior, obs_error=0.3, method=xdamp.MessagePassing(devices=jax.devices()))
+    method = xdamp.MessagePassing(devices=jax.devices())
+    split = field.damp.posterior(obs, prior, obs_error=0.3, method=method)
     exact = field.damp.assimilate(obs, prior, obs_error=0.3, method="exact")
     assert split.diagnostics.converged and split.diagnostics.iterations <= 10, split.diagnostics
     assert misfit(split.mean, exact) < 5e-4

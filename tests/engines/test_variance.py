@@ -108,3 +108,11 @@ def test_refuses_a_batch():
 def test_what_is_affordable():
     assert all(affordable(shape, 2) for shape in [(721, 1440), (4, 91, 180), (200, 25, 25)])
     assert not affordable((24, 181, 360), 2)
+
+
+def test_a_compressed_block_that_is_mostly_land_keeps_an_orthonormal_basis():
+    block = np.zeros((300, 300))
+    block[:40] = np.random.default_rng(0).normal(size=(40, 300))
+    basis = factor._column_space(block, 1e-10)
+    np.testing.assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-12)
+    np.testing.assert_allclose(basis @ basis.T @ block, block, atol=1e-12)

@@ -112,7 +112,10 @@ class Ledger:
         iterations, residual, tight = (max(part) for part in zip(*self._short, strict=True))
         engine = self._options.engine
         if not engine._is_exact:
-            fix = "The published engines stop short by design. The default method gives the exact mean."
+            fix = (
+                "A published engine stops at its limit, or when progress is slow, however far it is from the "
+                "exact mean. The default method reaches it."
+            )
         elif not self._options.is_linear and (engine._name == "exact" or not tight):
             fix = "Check that the operator is smooth and can give the reports' values, or use larger errors."
         elif tight:
@@ -160,7 +163,9 @@ def table(reports: Reports, fates: Fates, options: Options, name: Hashable) -> p
         "status": np.asarray(labels(status), object),
     }
     if options.qc is not None and options.qc.neighbours is not None:
-        outcome = np.where(status == Status.NEIGHBOUR_CHECK, 2, tested > 0)
+        outcome = (tested > 0).astype(int)
+        # One that fails both checks has the first as its status.
+        outcome[(tested > 0) & np.isin(status, (Status.BACKGROUND_CHECK, Status.NEIGHBOUR_CHECK))] = 2
         found["neighbours"] = np.array(["untested", "passed", "failed"], object)[outcome]
     return _beside(reports.table, found, name, options.units)
 

@@ -69,8 +69,11 @@ class Posterior:
 
     @property
     def diagnostics(self) -> xr.Dataset:
-        """For each slice: ``iterations``, ``residual``, ``converged``, the costs, consistency figures and
-        the covariates' ``coefficient``. A Dataset adds a ``variable`` dimension."""
+        """How each slice's solve went.
+
+        It holds ``iterations``, ``residual``, ``converged``, the costs, consistency figures and the
+        covariates' ``coefficient``. A Dataset adds a ``variable`` dimension.
+        """
         parts = [part.diagnostics for part in self._outcomes.values()]
         if isinstance(self._background, xr.DataArray):
             return parts[0]

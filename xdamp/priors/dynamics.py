@@ -11,9 +11,8 @@ def decay(steps: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """Correlation exp(-step) at every scale, for steps in timescales, with ``powers`` at each time."""
     kept = np.exp(-steps)
     fresh = -1 / np.expm1(-2 * steps)
-    return np.outer(np.append(1, fresh) + np.append(kept**2 * fresh, 0), powers), np.outer(
-        -kept * fresh, powers
-    )
+    diagonal = np.append(1, fresh) + np.append(kept**2 * fresh, 0)
+    return np.outer(diagonal, powers), np.outer(-kept * fresh, powers)
 
 
 def diffusion(steps: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:

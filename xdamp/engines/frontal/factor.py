@@ -43,8 +43,8 @@ def _column_space(block: np.ndarray, tolerance: float) -> np.ndarray | None:
         sample = block @ rng.standard_normal((block.shape[1], max(32, found.shape[1] // 4)))
         sample -= found @ (found.T @ sample)
         new, sizes = np.linalg.qr(sample)
-        new = np.linalg.qr(new - found @ (found.T @ new))[0]
-        found = np.hstack([found, new])
+        # Past the block's rank, the new columns are arbitrary and may repeat the old.
+        found = np.linalg.qr(np.hstack([found, new]))[0]
         # The last columns were tests of all before them.
         if np.abs(sizes.diagonal()[-6:]).max() < tolerance:
             return found
