@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 _QUICK = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
 }

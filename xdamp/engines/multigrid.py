@@ -55,7 +55,6 @@ _factor = kernel("frame")(coarsest.factorise)
 _solve_coarsest = kernel()(coarsest.solve)
 # Unlike zeros_like, it gains the batch axis under vmap, so it can be updated in place.
 _zero = kernel()(lambda u: 0 * u)
-_smoother = kernel("strips", "frame")(prepare_smoother)
 
 
 @kernel("frame", "coarse")
@@ -74,7 +73,7 @@ def set_up(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame)
     matrix, scale = finest(operator, frames[0])
     levels: list[Level] = []
     for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
-        smoother = _smoother(matrix, step.prefers_rows, step.strips, fine)
+        smoother = prepare_smoother(matrix, step.prefers_rows, step.strips, fine)
         fast = matrix if levels else Factored(operator, _inner(operator.prior, fine))
         levels.append(Level(fast, smoother, scale))
         matrix, scale = _coarsen(matrix, scale, step.y, step.x, fine, coarse), None

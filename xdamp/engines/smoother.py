@@ -7,18 +7,21 @@ re-weighted message in the limit of large c, which needs no storage on the edges
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from xdamp.engines.kernels import kernel
 from xdamp.engines.lines import Lines, prepare_lines, solve_lines
 from xdamp.engines.plan import Strips
 from xdamp.engines.problem import Array
-from xdamp.engines.stencil import Frame, Stencil, summed, window
+from xdamp.engines.stencil import BANDS, Frame, Stencil, summed, window
 
 #: Lines three apart are not coupled, so no error can be overshot by more than this factor.
 _LINE_BOUND = 3.0
 #: The precision of a cell that lies in a strip but is not on its lines, so that they leave it alone.
 _RIGID = 1e100
+#: The kinds of line that a cell can be on. Zero is none.
+_ROW, _COLUMN = 1, 2
 
 
 class Smoother(NamedTuple):
@@ -46,43 +49,67 @@ def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
     return u
 
 
-def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame: Frame) -> Smoother:
-    """``prefers_rows`` decides the cells that lie in a strip of rows and in one of columns."""
-    diagonal = matrix.entry((0, 0))
-    alive = diagonal > 0
-    ny, nx = diagonal.shape
+@kernel()
+def _unit_scale(matrix: Stencil) -> Array:
+    """What gives the matrix a unit diagonal. In a larger kernel, XLA would work it out for each neighbour."""
+    wide = matrix.entry((0, 0), grow=2)
+    return (wide > 0) / jnp.sqrt(jnp.where(wide > 0, wide, 1.0))
+
+
+@kernel("strips", "frame")
+def _bounds(
+    matrix: Stencil, scale: Array, prefers_rows: Array, strips: Strips, frame: Frame
+) -> tuple[Array, Array]:
+    """Each cell's kind of line, and Gershgorin's bound on its couplings to cells on no such line."""
+    ny, nx = matrix.entry((0, 0)).shape
     j, i = jnp.arange(ny)[:, None], jnp.arange(nx)
     in_rows = (j < strips.rows[0]) | (j >= ny - strips.rows[1])
     in_columns = (i < strips.columns[0]) | (i >= nx - strips.columns[1])
-    on_row = alive & in_rows & (prefers_rows | ~in_columns)
-    on_column = alive & in_columns & ~on_row
+    # Columns end with the band, so each band's are of another kind.
+    column = _COLUMN + lax.axis_index(BANDS) if frame.bands else _COLUMN
+    kind = jnp.where(in_rows & (prefers_rows | ~in_columns), _ROW, in_columns * column).astype(float)
+    kind = kind if sum(strips.columns) else kind[:, :1]
+    beside, own = frame.neighbours(kind, 2), jnp.where(kind == 0, -1, kind)
+    reach = summed(
+        jnp.abs(matrix.entry(d)) * window(scale, 2, d) * (beside(d) != own) for d in matrix.offsets
+    )
+    return kind, reach * jnp.sqrt(matrix.entry((0, 0)))
 
-    # Gershgorin's bound for the matrix scaled to a unit diagonal, node by node.
-    wide = matrix.entry((0, 0), grow=2)
-    scale = (wide > 0) / jnp.sqrt(jnp.where(wide > 0, wide, 1.0))
 
-    def reach(weights: Array) -> Array:
-        return summed(jnp.abs(matrix.entry(d)) * window(weights, 2, d) for d in matrix.offsets)
+@kernel()
+def _point(kind: Array, bound: Array) -> Array:
+    return jnp.where((kind == 0) & (bound > 0), 1 / bound, 0.0)
 
-    point = jnp.where(alive & ~on_row & ~on_column, scale[2:-2, 2:-2] / reach(scale), 0.0)
 
-    def lines(member: Array, ends: tuple[int, int], axis: int) -> Lines | None:
-        if not sum(ends):
-            return None
-        # Couplings to cells on no such line are bounded in the same way. Columns end with the band.
-        beside = (frame if axis == 0 else Frame(frame.periodic)).halo(member, 2)
-        outside = _take(reach(jnp.where(beside, 0.0, scale)) * jnp.sqrt(diagonal), ends, axis)
-        member = _take(member, ends, axis)
-        own, near, far = (
-            _LINE_BOUND * _take(matrix.entry((k * axis, k * (1 - axis))), ends, axis) for k in range(3)
-        )
-        near = jnp.where(member & jnp.roll(member, -1, 0), near, 0.0)
-        far = jnp.where(member & jnp.roll(member, -2, 0), far, 0.0)
-        return prepare_lines(
-            jnp.where(member, own + outside, _RIGID), near, far, frame.periodic and axis == 0
-        )
+@kernel("ends", "axis")
+def _chains(
+    matrix: Stencil, kind: Array, bound: Array, ends: tuple[int, int], axis: int
+) -> tuple[Array, ...]:
+    """The diagonal and the two couplings of each line, as (position, line)."""
+    n = bound.shape[axis]
 
-    return Smoother(point, lines(on_row, strips.rows, 0), lines(on_column, strips.columns, 1))
+    def taken(plane: Array) -> Array:
+        strip = plane.take(np.r_[: ends[0], n - ends[1] : n], axis, mode="clip")
+        return strip.T if axis == 0 else strip
+
+    own, near, far = (matrix.entry((k * axis, k * (1 - axis))) for k in range(3))
+    own, near, far, bound, kind = map(taken, (own, near, far, bound, kind))
+    member = (own > 0) & (kind == _ROW if axis == 0 else kind >= _COLUMN)
+    links = [_LINE_BOUND * link * member * jnp.roll(member, -k, 0) for k, link in ((1, near), (2, far))]
+    return jnp.where(member, _LINE_BOUND * own + bound, _RIGID), *links
+
+
+_lines = kernel("periodic")(prepare_lines)
+
+
+def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame: Frame) -> Smoother:
+    """``prefers_rows`` decides the cells that lie in a strip of rows and in one of columns."""
+    kind, bound = _bounds(matrix, _unit_scale(matrix), prefers_rows, strips, frame)
+    rows, columns = (
+        _lines(*_chains(matrix, kind, bound, ends, axis), frame.periodic and axis == 0) if sum(ends) else None
+        for axis, ends in enumerate(strips)
+    )
+    return Smoother(_point(kind, bound), rows, columns)
 
 
 @kernel("strips", donate=("u",))

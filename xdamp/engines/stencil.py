@@ -66,10 +66,11 @@ class Frame:
 
 def window(padded: Array, width: int, offset: Offset) -> Array:
     """The view of a padded array that is ``offset`` from its interior."""
-    rows = slice(width + offset[0], padded.shape[-2] - width + offset[0])
-    if padded.shape[-1] == 1:
-        return padded[..., rows, :]
-    return padded[..., rows, width + offset[1] : padded.shape[-1] - width + offset[1]]
+    lead, (ny, nx) = padded.shape[:-2], padded.shape[-2:]
+    first, last = (0, 1) if nx == 1 else (width + offset[1], nx - width + offset[1])
+    return lax.slice(
+        padded, (*[0] * len(lead), width + offset[0], first), (*lead, ny - width + offset[0], last)
+    )
 
 
 def summed(terms: Iterator[Array]) -> Array:
