@@ -27,7 +27,7 @@ def counting_kernel(*static: str, **options: Any) -> Callable:
         def call(*args: Any, **named: Any) -> Any:
             read = sum(getattr(part, "nbytes", 0) for part in jax.tree.leaves(args))
             result = jitted(*args, **named)
-            moved[0] += read + sum(part.nbytes for part in jax.tree.leaves(result))
+            moved[0] += read + sum(getattr(part, "nbytes", 0) for part in jax.tree.leaves(result))
             return result
 
         return call

@@ -40,7 +40,7 @@ def assembled(case: Case) -> tuple[Any, np.ndarray, Callable[[np.ndarray], np.nd
     """The posterior precision, its right-hand side, and the way from a solution to the analysis."""
     request = make_request(case.background, case.network(0), case.prior)
     (reports,) = request.job((), request.windows[0]).reports
-    one = make_case(request.options, reports, [layer.values for layer in request.layers], None)
+    one = make_case(request.options, reports, [layer.values for layer in request.layers], None, None)
     linear = make_system(one, one.value - one.guess, one.error)
     system = System(one.model.problem(linear.observer, linear.weight))
     rhs = system.to_unknowns(linear.pull(linear.innovation)[None])[:, 0]

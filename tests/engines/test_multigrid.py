@@ -1,5 +1,6 @@
 """The default engine against the exact one. Each new shape is compiled, so shapes are shared."""
 
+import gc
 import logging
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 from tests.dense import misfit
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
-from xdamp.engines import implicit, lines, multigrid, transfer
+from xdamp.engines import implicit, lines, multigrid, programs, transfer
 from xdamp.engines.kernels import top_level
 from xdamp.engines.operator import frame_of
 from xdamp.engines.plan import plan
@@ -79,6 +80,24 @@ def test_barriers(share):
 )
 def test_other_lattices(field, lengthscale, shape, most):
     check(problem(field, lengthscale, method="linear", **shape), most)
+
+
+def test_a_set_up_spoiled_by_rounding_is_made_again(monkeypatch):
+    monkeypatch.setattr(programs, "_FIRST_SHIFT", -1e-5)
+    check(problem(GLOBE, 1274, share=0.001, method="linear"), 10)
+
+
+def test_the_set_up_is_freed_without_the_garbage_collector():
+    matrix, rhs = problem(GLOBE, 1274, method="linear")
+    MessagePassing()._prepare(matrix)(rhs)
+    gc.collect()
+    gc.disable()
+    try:
+        before = len(jax.live_arrays())
+        MessagePassing()._prepare(matrix)(rhs)
+        assert len(jax.live_arrays()) == before
+    finally:
+        gc.enable()
 
 
 def test_another_count_of_reports_compiles_nothing(caplog):

@@ -76,6 +76,8 @@ class _Solver:
                     continue
                 program = self._program(self._own(row)) if self._separate else self._single
                 parts.append(self._run(program, rhs[row], tick, self._limit))
+                if np.isnan(parts[-1].residual) and program.steady():
+                    parts[-1] = self._run(program, rhs[row], tick, self._limit)
                 if np.isnan(parts[-1].residual):
                     raise ConvergenceError(
                         "The iteration broke down: the problem is too stiff for double precision. Check the "

@@ -12,7 +12,7 @@ from jax import lax
 
 from xdamp.engines import coarsest, transfer
 from xdamp.engines.kernels import kernel, repeat
-from xdamp.engines.operator import Factored, Operator, inner_factor
+from xdamp.engines.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.plan import Halving, Step
 from xdamp.engines.problem import Array, Precision
 from xdamp.engines.smoother import Smoother, prepare_smoother, smooth
@@ -42,8 +42,8 @@ def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
 
 
 @kernel("frame")
-def finest(operator: Operator, frame: Frame) -> tuple[Stencil, Array]:
-    matrix = operator.assemble(frame)
+def finest(operator: Operator, frame: Frame, shift: float = SHIFT) -> tuple[Stencil, Array]:
+    matrix = operator.assemble(frame, shift)
     # Fading the coarse functions at tight observations stops those from locking them.
     scale = jnp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
     return matrix, jnp.where(operator.prior.free, scale, 0.0)
@@ -67,10 +67,12 @@ def _coarsen(
     return transfer.coarse_stencil(planes, coarse)
 
 
-def set_up(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame) -> Hierarchy:
+def set_up(
+    prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame, shift: float = SHIFT
+) -> Hierarchy:
     operator = _operator(prior, data, frame)
     frames = _frames(steps, frame)
-    matrix, scale = finest(operator, frames[0])
+    matrix, scale = finest(operator, frames[0], shift)
     levels: list[Level] = []
     for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
         smoother = prepare_smoother(matrix, step.prefers_rows, step.strips, fine)
@@ -121,24 +123,26 @@ def _weights(sweeps: int) -> list[float]:
 
 def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
     """Approximately solve for ``rhs``."""
-    frames = _frames(steps, frame)
+    return _descend(hierarchy, _zero(rhs), rhs, steps, _frames(steps, frame), 0)
 
-    def descend(depth: int, u: Array, rhs: Array) -> Array:
-        if depth == len(steps):
-            return _solve_coarsest(hierarchy.factor, rhs)
-        (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
-        route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
-        weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)])
 
-        def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
-            u = smooth(smoother, *fields, weight, step.strips)
-            return u, _residual(matrix, u, rhs, frames[depth])
+def _descend(
+    hierarchy: Hierarchy, u: Array, rhs: Array, steps: tuple[Step, ...], frames: list[Frame], depth: int
+) -> Array:
+    if depth == len(steps):
+        return _solve_coarsest(hierarchy.factor, rhs)
+    (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
+    route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
+    weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)])
 
-        def after(u: Array, weight: Array) -> Array:
-            return smooth(smoother, u, _residual(matrix, u, rhs, frames[depth]), weight, step.strips)
+    def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
+        u = smooth(smoother, *fields, weight, step.strips)
+        return u, _residual(matrix, u, rhs, frames[depth])
 
-        u, residual = repeat(before, (u, rhs), weights)
-        coarse_rhs, zero = _down(residual, *route)
-        return repeat(after, _up(u, descend(depth + 1, zero, coarse_rhs), *route), weights)
+    def after(u: Array, weight: Array) -> Array:
+        return smooth(smoother, u, _residual(matrix, u, rhs, frames[depth]), weight, step.strips)
 
-    return descend(0, _zero(rhs), rhs)
+    u, residual = repeat(before, (u, rhs), weights)
+    coarse_rhs, zero = _down(residual, *route)
+    correction = _descend(hierarchy, zero, coarse_rhs, steps, frames, depth + 1)
+    return repeat(after, _up(u, correction, *route), weights)

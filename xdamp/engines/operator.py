@@ -8,6 +8,10 @@ import jax.numpy as jnp
 from xdamp.engines.problem import DATA_OFFSETS, Array, Lattice, Offset, Precision
 from xdamp.engines.stencil import Frame, Stencil, summed, window
 
+#: The diagonal is raised by this share, or rounding in the polar rows of very fine grids could make the
+#: assembled matrix indefinite. It stiffens the poles, which costs iterations on those grids.
+SHIFT = 2e-15
+
 
 def frame_of(lattice: Lattice, bands: int = 0) -> Frame:
     ends = (0, lattice.shape[0] - 1)
@@ -52,7 +56,7 @@ class Operator(NamedTuple):
         """The product with a constrained field. A frame without poles leaves their rows untied."""
         return polynomial(self.prior, [p * u for p in self.prior.powers], self.data.apply(u, frame), frame)
 
-    def assemble(self, frame: Frame) -> Stencil:
+    def assemble(self, frame: Frame, shift: float = SHIFT) -> Stencil:
         """The same matrix with untied poles, and a unit diagonal on the nodes that are not free."""
         prior = self.prior
         diagonal = self.data.entry((0, 0))
@@ -81,8 +85,7 @@ class Operator(NamedTuple):
         stored = tuple(sorted(d for d in entries if d >= (0, 0)))
         free = frame.neighbours(by_row(prior.free), len(prior.powers) - 1)
         planes = [jnp.where(prior.free & free(d), entries[d], float(d == (0, 0))) for d in stored]
-        # Rounding in the polar rows of very fine grids would otherwise make the matrix indefinite.
-        planes[0] *= 1 + 2e-15
+        planes[0] *= 1 + shift
         return Stencil.of(jnp.stack([jnp.broadcast_to(p, diagonal.shape) for p in planes]), stored, frame)
 
 

@@ -9,11 +9,14 @@ import numpy as np
 
 from xdamp.engines import cg, multigrid
 from xdamp.engines.kernels import kernel, rehearse
-from xdamp.engines.operator import Operator, constrain, frame_of
+from xdamp.engines.operator import SHIFT, Operator, constrain, frame_of
 from xdamp.engines.patches import has_barriers, patch_nodes, patch_solver
 from xdamp.engines.plan import Step, plan
 from xdamp.engines.problem import Array, Lattice, Precision, Problem
 from xdamp.engines.stencil import Frame
+
+#: A smaller shift is nearly always enough, and saves a third of the iterations at 0.1 degrees.
+_FIRST_SHIFT = SHIFT / 5
 
 project = kernel("frame")(constrain)
 _apply = kernel("frame")(Operator.apply)
@@ -34,6 +37,10 @@ class Program(ABC):
 
     def strengthen(self) -> bool:
         """Move to a costlier preconditioner, if there is one that would help."""
+        return False
+
+    def steady(self) -> bool:
+        """After a breakdown, move to a set-up that is safer from rounding, if there is one."""
         return False
 
 
@@ -71,7 +78,8 @@ class Single(Program):
         self._problem, self._steps, self._frame = problem, levels(problem.lattice), frame_of(problem.lattice)
         arguments = jax.device_put(problem.prior), problem.data, self._steps, self._frame
         rehearse(_first_iteration, *arguments)
-        self._hierarchy = multigrid.set_up(*arguments)
+        self._set_up, self._shift = partial(multigrid.set_up, *arguments), _FIRST_SHIFT
+        self._hierarchy = self._set_up(self._shift)
         self._patches: cg.Map | None = None
         if has_barriers(problem):
             self.strengthen()
@@ -95,8 +103,15 @@ class Single(Program):
     def strengthen(self) -> bool:
         if self._patches is not None or not self._steps or (nodes := patch_nodes(self._problem)) is None:
             return False
-        matrix = multigrid.finest(self._hierarchy.operator, Frame(self._frame.periodic))[0]
+        matrix = multigrid.finest(self._hierarchy.operator, Frame(self._frame.periodic), SHIFT)[0]
         self._patches = patch_solver(self._problem.lattice, matrix, nodes)
+        return True
+
+    def steady(self) -> bool:
+        if self._shift > SHIFT:
+            return False
+        self._shift = 2 * SHIFT
+        self._hierarchy = self._set_up(self._shift)
         return True
 
 

@@ -118,3 +118,6 @@ class SpaceTime(Program):
 
     def strengthen(self) -> bool:
         return sum(alone.strengthen() for _, alone in self._bumps) > 0
+
+    def steady(self) -> bool:
+        return sum(alone.steady() for _, alone in self._bumps) > 0
