@@ -2,6 +2,8 @@
 
 import gc
 import logging
+import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -80,6 +82,19 @@ def test_barriers(share):
 )
 def test_other_lattices(field, lengthscale, shape, most):
     check(problem(field, lengthscale, method="linear", **shape), most)
+
+
+def test_lanes_equal_their_own_problems_and_hand_on_a_slow_one():
+    made = [
+        problem(globe(6), 3000, method="linear", error=0.3 if k else 1e-5, share=0.2, seed=k)
+        for k in range(17)
+    ]
+    batch = replace(made[0][0], data=np.stack([matrix.data for matrix, _ in made]))
+    rhs = np.concatenate([rhs for _, rhs in made])
+    with warnings.catch_warnings(action="error"):
+        found = MessagePassing()._prepare(batch)(rhs)
+    assert found.converged.all() and found.iterations[0] < 40 and found.iterations[1:].max() <= 10
+    assert max(map(misfit, found.increment, Exact()._prepare(batch)(rhs).increment)) < 1e-3
 
 
 def test_a_set_up_spoiled_by_rounding_is_made_again(monkeypatch):

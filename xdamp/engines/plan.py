@@ -9,8 +9,9 @@ import numpy as np
 
 from xdamp.engines.problem import Array, Lattice
 
-#: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this.
-_DIRECT = 4e7
+#: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this. That
+#: saves compiling a level, but a batch does better with the second, since it makes a factor for each lane.
+DIRECT, DIRECT_IN_LANES = 4e7, 1e6
 #: Cells coupled this much more strongly one way than the other are smoothed along lines.
 _NARROW = 2.0
 #: An axis this short is left as it is.
@@ -103,7 +104,7 @@ def padded_rows(lattice: Lattice, bands: int) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=8)
-def plan(lattice: Lattice, bands: int = 0) -> tuple[Step, ...]:
+def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step, ...]:
     """The levels from finest to coarsest, without the one that is solved directly."""
     y_edges, x_edges = lattice.y_edges, lattice.x_edges
     rows, halvings = padded_rows(lattice, bands)
@@ -117,7 +118,7 @@ def plan(lattice: Lattice, bands: int = 0) -> tuple[Step, ...]:
 
     y_zeros, x_zeros = pinned(y_edges, lattice.poles), pinned(x_edges, (False, False))
     steps: list[Step] = []
-    while (rows * (nx := len(x_edges) - 1) ** 3 > _DIRECT and nx > _SHORT) or (bands and not steps):
+    while (rows * (nx := len(x_edges) - 1) ** 3 > direct and nx > _SHORT) or (bands and not steps):
         split = len(steps) < halvings
         strips = Strips(
             _ends(aspect.max(1) > _NARROW) if nx > 5 else (0, 0),

@@ -11,7 +11,7 @@ from xdamp.engines import cg, multigrid
 from xdamp.engines.kernels import kernel, rehearse
 from xdamp.engines.operator import SHIFT, Operator, constrain, frame_of
 from xdamp.engines.patches import has_barriers, patch_nodes, patch_solver
-from xdamp.engines.plan import Step, plan
+from xdamp.engines.plan import DIRECT, DIRECT_IN_LANES, Step, plan
 from xdamp.engines.problem import Array, Lattice, Precision, Problem
 from xdamp.engines.stencil import Frame
 
@@ -45,8 +45,8 @@ class Program(ABC):
 
 
 @lru_cache(maxsize=8)
-def levels(lattice: Lattice) -> tuple[Step, ...]:
-    return jax.device_put(plan(lattice))
+def levels(lattice: Lattice, direct: float = DIRECT) -> tuple[Step, ...]:
+    return jax.device_put(plan(lattice, 0, direct))
 
 
 def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
@@ -81,7 +81,7 @@ class Single(Program):
         self._set_up, self._shift = partial(multigrid.set_up, *arguments), _FIRST_SHIFT
         self._hierarchy = self._set_up(self._shift)
         self._patches: cg.Map | None = None
-        if has_barriers(problem):
+        if self._steps and has_barriers(problem):
             self.strengthen()
 
     def start(self, rhs: np.ndarray) -> cg.State:
@@ -101,7 +101,7 @@ class Single(Program):
         return cg.iterate(state, self._apply, self.precondition, tolerance, self._frame)
 
     def strengthen(self) -> bool:
-        if self._patches is not None or not self._steps or (nodes := patch_nodes(self._problem)) is None:
+        if self._patches is not None or (nodes := patch_nodes(self._problem)) is None:
             return False
         matrix = multigrid.finest(self._hierarchy.operator, Frame(self._frame.periodic), SHIFT)[0]
         self._patches = patch_solver(self._problem.lattice, matrix, nodes)
@@ -119,7 +119,7 @@ class Lanes(Program):
     """A leading axis of right-hand sides, for one matrix or, if ``data`` has that axis too, for one each."""
 
     def __init__(self, problem: Problem) -> None:
-        self._steps, self._frame = levels(problem.lattice), frame_of(problem.lattice)
+        self._steps, self._frame = levels(problem.lattice, DIRECT_IN_LANES), frame_of(problem.lattice)
         self._axis = 0 if problem.data.ndim == 4 else None
         set_up: Any = partial(
             multigrid.set_up, jax.device_put(problem.prior), steps=self._steps, frame=self._frame
