@@ -8,7 +8,7 @@ import xarray as xr
 
 from xdamp import metrics
 from xdamp.analysis.assimilate import analyse, sample_prior
-from xdamp.analysis.gradients import impact
+from xdamp.analysis.impact import impact
 from xdamp.analysis.posterior import Posterior
 from xdamp.fitting import Fit, cross_validate, fit
 from xdamp.observations.observe import observe, track_mask

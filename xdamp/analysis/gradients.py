@@ -1,4 +1,4 @@
-"""The analysis as a JAX function of arrays, and each report's impact on a score."""
+"""The analysis as a JAX function of arrays."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdamp import metrics, observations
+from xdamp import observations
 from xdamp.analysis.case import mesh_observer
 from xdamp.analysis.layers import find_layers
 from xdamp.engines.problem import Array
-from xdamp.errors import ConvergenceError, InputError
+from xdamp.errors import InputError
 from xdamp.grids import find_grid
 from xdamp.observations import Reports, Status
 from xdamp.pairing import choose
@@ -35,12 +35,12 @@ def analysis_function(
     returns an array shaped like the field: all NaN if the solve does not reach ``tolerance``.
     It needs JAX's 64-bit mode.
     """
-    field = _one_slice(field, prior)
+    field = one_slice(field, prior)
     if not (isinstance(tolerance, Real) and 1e-13 <= tolerance < 1):
         raise InputError(f"tolerance={tolerance!r} must be between 1e-13 and 1.")
     if isinstance(obs, pd.DataFrame) and "value" not in obs:
         obs = obs.assign(value=0.0)
-    function = _Function(
+    function = AnalysisFunction(
         field,
         observations.collect(obs, field, find_grid(field), need_error=False),
         prior,
@@ -51,7 +51,7 @@ def analysis_function(
     return function
 
 
-def _one_slice(field: Any, prior: Matern) -> xr.DataArray:
+def one_slice(field: Any, prior: Matern) -> xr.DataArray:
     field = choose(field, None, "field")
     if extra := [dim for dim in field.dims if dim not in find_grid(field).dims]:
         raise InputError(
@@ -71,7 +71,7 @@ def _one_slice(field: Any, prior: Matern) -> xr.DataArray:
     return field
 
 
-class _Function:
+class AnalysisFunction:
     def __init__(
         self, field: xr.DataArray, reports: Reports, prior: Matern, interpolation: str, tolerance: float
     ) -> None:
@@ -174,64 +174,3 @@ class _Function:
         u = solve(lattice, precision, cells, weights, weight, innovation, self._tolerance, _MAX_ITERATIONS)
         increment = ((scale * u).ravel()[self._back[0]] * self._back[1]).sum(-1)
         return background + increment.transpose(np.argsort(self._order))
-
-
-def impact(
-    field: xr.DataArray,
-    obs: Any,
-    prior: Matern,
-    score: Any,
-    *,
-    obs_error: Any = None,
-    interpolation: str = "linear",
-) -> pd.Series:
-    """Each report's share of score(analysis) - score(background), by the trapezoidal rule."""
-    import jax
-    import jax.numpy as jnp
-
-    from xdamp.engines.kernels import quick_options
-
-    field = _one_slice(field, prior)
-    reports = observations.collect(obs, field, find_grid(field), obs_error=obs_error)
-    function = _Function(field, reports, prior, interpolation, 1e-6)
-    status = np.where(reports.status == 0, function.status, reports.status)
-    observations.warn_dropped(status)
-    if not callable(score):
-        score = _mean_square_error(field, function.background, score)
-
-    def shares(background: Array, values: Array, errors: Array) -> tuple[Array, Array]:
-        analysis, pull_back = jax.vjp(lambda given: function(background, given, errors), values)
-        slope = (jax.grad(score)(background) + jax.grad(score)(analysis)) / 2
-        (sensitivity,) = pull_back(jnp.where(jnp.isnan(background), 0.0, slope))
-        return sensitivity * function.innovation(background, values), jnp.isfinite(analysis).any()
-
-    with jax.enable_x64(True):
-        try:
-            found = jax.jit(shares, compiler_options=quick_options())(
-                function.background, reports.value, reports.error
-            )
-        except TypeError as error:
-            raise InputError(
-                "score must be a truth field, or a jax.numpy function from the field's array to one number. "
-                f"It said: {str(error).splitlines()[0]}"
-            ) from error
-        each, converged = map(np.asarray, found)
-    if not converged:
-        raise ConvergenceError('The analysis did not converge. Use interpolation="nearest" or larger errors.')
-    if not np.isfinite(each[status == 0]).all():
-        raise InputError(
-            "The score's gradient is not finite. If the field has NaN cells, leave them out of it."
-        )
-    return pd.Series(np.where(status == 0, each, 0.0), reports.table.index, name="impact")
-
-
-def _mean_square_error(field: xr.DataArray, background: np.ndarray, truth: Any) -> Callable[[Array], Array]:
-    import jax.numpy as jnp
-
-    miss = metrics.difference(field.copy(data=background), truth).squeeze()
-    if set(miss.dims) != set(field.dims):
-        raise InputError(f"The truth must be one slice, but gives dimensions {miss.dims}.")
-    known = miss.notnull().transpose(*field.dims).values
-    target = np.where(known, background - miss.transpose(*field.dims).values, 0.0)
-    area = np.where(known, metrics.cell_area(field).transpose(*field.dims).values, 0.0)
-    return lambda values: (area * (jnp.where(known, values, 0.0) - target) ** 2).sum() / area.sum()
