@@ -8,7 +8,7 @@ import numpy as np
 
 from xdamp.analysis.case import Case
 from xdamp.engines.observed import Observer
-from xdamp.engines.problem import LANES, SMALL, Solution, Solver, Tick
+from xdamp.engines.problem import Solution, Solver, Tick, fills_lanes
 from xdamp.engines.settings import Engine
 from xdamp.priors.model import Model
 
@@ -50,7 +50,6 @@ class Response(NamedTuple):
     """How u makes up for each covariate."""
 
     fields: np.ndarray  #: (terms, *model.shape)
-    left: np.ndarray  #: (reports, terms): what of each it leaves at the reports.
     covariance: np.ndarray  #: Of the coefficients.
 
 
@@ -128,10 +127,8 @@ def _joint_solver(systems: list[System], engine: Engine, workspace: Workspace) -
     first = systems[0]
     if all(first.shares_matrix(other) for other in systems[1:]):
         return workspace.solver(first, engine)
-    small = len(first.model.shape) == 2 and np.prod(first.model.shape) <= SMALL
-    if not (
-        engine._batches and small and 2 * len(systems) >= LANES and all(map(first.shares_prior, systems))
-    ):
+    suits = first.model.beside is None and fills_lanes(len(systems), int(np.prod(first.model.shape)))
+    if not (engine._batches and suits and all(map(first.shares_prior, systems))):
         return None
     problems = [system.model.problem(system.observer, system.weight) for system in systems]
     data = np.zeros((len(systems), max(len(problem.data) for problem in problems), *first.model.shape))
@@ -168,5 +165,5 @@ def _solve_one(system: System, engine: Engine, workspace: Workspace, tick: Tick 
     covariance = np.linalg.inv(schur[:-1, :-1] + system.ridge * np.eye(len(rough)))
     change = covariance @ (schur[:-1, -1] - system.ridge * rough)
     u = fields[-1] - np.tensordot(change, fields[:-1], 1)
-    response = Response(fields[:-1], left[:, :-1], covariance)
+    response = Response(fields[:-1], covariance)
     return Estimate(system, u, rough + change, response, *_ending(found, slice(None)))

@@ -20,7 +20,9 @@ from xdamp.errors import InputError
 from xdamp.grids import find_grid
 from xdamp.observations import Matches, Reports, Status, columns, mark
 from xdamp.observations.dates import as_seconds
+from xdamp.observations.matching import check_one_series
 from xdamp.observations.numbers import as_numbers, is_fill
+from xdamp.priors import spectrum
 from xdamp.priors.matern import Matern
 from xdamp.times import as_timedelta, valid_time
 
@@ -118,7 +120,7 @@ def make_request(
     limits.check_solve(
         engine,
         longest + (grid.shape if len(grid.shape) == 2 else grid.mesh(0).shape),
-        max(round(prior.nu), 1) + 1,
+        spectrum.degree_of(prior.nu),
         0 if field.chunks else 2 * field.size * dtype.itemsize,
     )
     layers = find_layers(field, grid, prior)
@@ -160,17 +162,9 @@ def _times(field: xr.DataArray, prior: Matern) -> tuple[Hashable | None, list[Wi
     if when is None or when.size == 1:
         return None, [Window(range(1), range(1), None)]
     when = when.squeeze()
-    if when.ndim > 1:
-        raise InputError(
-            f"The valid time varies along {when.dims}, but a prior with a timescale needs one time "
-            "dimension. Select one forecast, or one step."
-        )
-    steps = np.diff(as_seconds(when.values)) / as_timedelta(prior.timescale, "timescale").total_seconds()
-    if not ((steps > 0).all() or (steps < 0).all()):
-        raise InputError(
-            f"The valid times along {when.dims[0]!r} repeat or are out of order, but a prior with a "
-            "timescale needs them in order. Sort them with sortby, and drop the repeats."
-        )
+    seconds = as_seconds(when.values)
+    check_one_series(seconds, when)
+    steps = np.diff(seconds) / as_timedelta(prior.timescale, "timescale").total_seconds()
     return when.dims[0], windows(np.abs(steps))
 
 

@@ -79,7 +79,8 @@ def draws(
     smooth = not len(system.weight) and powers.shape[-1] > 3
     if smooth and model.beside is None:
         plain = replace(model, precision=model.precision._replace(powers=np.eye(3)[2]))
-        solver, forcing = MessagePassing()._prepare(plain.problem()), np.eye(3)[5 - len(powers)] / powers[-1]
+        solver = MessagePassing()._prepare(plain.problem(system.observer, system.weight))
+        forcing = np.eye(3)[5 - len(powers)] / powers[-1]
     else:
         solver, forcing = workspace.solver(system, Exact() if smooth else engine), None
 

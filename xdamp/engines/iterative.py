@@ -11,7 +11,7 @@ import numpy as np
 from xdamp.engines import cg
 from xdamp.engines.kernels import top_level
 from xdamp.engines.patches import has_barriers
-from xdamp.engines.problem import LANES, SMALL, Problem, Solution, Solver, Tick
+from xdamp.engines.problem import LANES, Problem, Solution, Solver, Tick, fills_lanes
 from xdamp.engines.programs import Lanes, Program, Single
 from xdamp.errors import ConvergenceError, InputError
 
@@ -61,7 +61,7 @@ class _Solver:
 
     def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
         count, coupled = len(rhs), self._problem.coupling is not None
-        together = 2 * count >= LANES and rhs[0].size <= SMALL and self._devices is None and not coupled
+        together = fills_lanes(count, rhs[0].size) and self._devices is None and not coupled
         together = together and not has_barriers(self._problem)
         parts: list[Solution] = []
         with jax.enable_x64(True), top_level(self._devices is None):

@@ -91,3 +91,8 @@ class Solver(Protocol):
         Divergence raises ``ConvergenceError``; the iteration limit only shows in ``converged``.
         """
         ...
+
+
+def fills_lanes(count: int, nodes: int) -> bool:
+    """Whether so many problems of this size are solved faster side by side."""
+    return 2 * count >= LANES and nodes <= SMALL

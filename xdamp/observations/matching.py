@@ -170,7 +170,8 @@ def _nearest(valid: xr.Variable, seconds: np.ndarray, reach: float | None) -> _K
     return _Key(slices, np.where(inside, nearest, -1))
 
 
-def _position(valid: np.ndarray, seconds: np.ndarray, when: xr.DataArray) -> np.ndarray:
+def check_one_series(valid: np.ndarray, when: xr.DataArray) -> None:
+    """Times that are solved jointly must run along one dimension, in order. ``valid`` is their seconds."""
     if valid.ndim > 1:
         raise InputError(
             f"The valid time varies along {when.dims}, but a prior with a timescale needs one time "
@@ -181,6 +182,10 @@ def _position(valid: np.ndarray, seconds: np.ndarray, when: xr.DataArray) -> np.
             f"The valid times along {when.dims[0]!r} repeat or are out of order, but a prior with a "
             "timescale needs them in order. Sort them with sortby, and drop the repeats."
         )
+
+
+def _position(valid: np.ndarray, seconds: np.ndarray, when: xr.DataArray) -> np.ndarray:
+    check_one_series(valid, when)
     order = np.argsort(valid)
     return np.nan_to_num(np.interp(seconds, valid[order], order))
 

@@ -20,12 +20,11 @@ class Status(IntEnum):
     OUTSIDE_WINDOW = 6
     NO_MATCHING_SLICE = 7
     LOW_QUALITY = 8
-    NOT_POSITIVE = 9
-    MISSING_COVARIATE = 10
-    BACKGROUND_CHECK = 11
-    NEIGHBOUR_CHECK = 12
-    THINNED = 13
-    MISSING_TIME = 14
+    MISSING_COVARIATE = 9
+    BACKGROUND_CHECK = 10
+    NEIGHBOUR_CHECK = 11
+    THINNED = 12
+    MISSING_TIME = 13
 
     @property
     def label(self) -> str:

@@ -39,12 +39,9 @@ class Model:
     def shape(self) -> tuple[int, ...]:
         return self.precision.powers.shape[:-1] + self.mesh.shape
 
-    def problem(self, observer: Observer | None = None, weight: np.ndarray | None = None) -> Problem:
+    def problem(self, observer: Observer, weight: np.ndarray) -> Problem:
         """Q + H' diag(weight) H."""
         lattice = self.discretisation.lattice
-        if observer is None or weight is None:
-            corners = 1 if self.beside is None else 2
-            observer, weight = Observer(self.shape, *np.zeros((2, 0, corners), int)), np.zeros(0)
         if self.beside is None:
             return Problem(lattice, self.precision, observer.gram(weight))
         data, linked = observer.gram_in_time(weight)

@@ -1,7 +1,7 @@
 """The finite-volume precision matrix of a Matérn field of unit variance."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -100,15 +100,12 @@ class Discretisation:
 
     @cached_property
     def lattice(self) -> Lattice:
-        mesh, edges = self.mesh, self.edges if self.sea is None else self._without_barriers().edges
+        mesh, edges = self.mesh, self.edges if self.sea is None else replace(self, sea=None).edges
         along = [np.maximum(np.abs(edges[d]), np.abs(edges[_opposite(d)])) for d in ((0, 1), (1, 0))]
         aspect = along[0] / along[1]
         return Lattice(
             mesh.shape, mesh.periodic, mesh.poles, self.dirichlet, mesh.y_edges, mesh.x_edges, aspect
         )
-
-    def _without_barriers(self) -> "Discretisation":
-        return Discretisation(self.mesh, self.anisotropy, self.angle, self.dirichlet)
 
     def precision(self, kappa: Array, powers: Array) -> Precision:
         """``kappa`` broadcasts to the mesh, and either argument may be traced."""

@@ -72,10 +72,15 @@ def _curvature(kappa: Any, degree: int, beta: float) -> Any:
     return (total - integral) / (4 * pi)
 
 
+def degree_of(nu: float) -> int:
+    """Of the polynomial in t."""
+    return max(round(nu), 1) + 1
+
+
 def powers(nu: float, kappa: Any, spacing: float, on_sphere: bool) -> list[Any]:
     """The coefficients of t that give unit variance. ``kappa`` is a typical value, and may be traced."""
     beta = rate_and_beta(nu)[1]
-    degree = max(round(nu), 1) + 1
+    degree = degree_of(nu)
     variance = 1 / (4 * pi * (degree - 1))
     if beta:
         # A rough field has much of its variance at the scale of a cell, so the lattice's own is used.
