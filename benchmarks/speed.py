@@ -24,7 +24,7 @@ from paper_common import print_table
 from xdamp.analysis.case import make_case
 from xdamp.analysis.linear import make_system
 from xdamp.analysis.request import make_request
-from xdamp.engines.sparse import System
+from xdamp.engines.direct.sparse import System
 
 CASES: dict[str, Callable[[], Case]] = {
     "plane 1024²": cases.plane,

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from data_recipes.pieces import plan, reporting, season_options
+from xdamp.climatology.seasonal import climatology_prior
 from xdamp.errors import InputError
-from xdamp.files import check_output, open_field, write_whole
-from xdamp.priors.climatology import climatology_prior
+from xdamp.io.fields import check_output, open_field, write_whole
 
 
 @click.command(context_settings={"show_default": True})

@@ -11,8 +11,8 @@ import click
 
 from data_recipes.pieces import reporting
 from xdamp.errors import InputError
-from xdamp.files import write_whole
-from xdamp.observations.elements import read_elements
+from xdamp.io.fields import write_whole
+from xdamp.satellites.elements import read_elements
 
 _URL = "https://celestrak.org/NORAD/elements/gp.php"
 #: CelesTrak updates every two hours, and refuses clients that ask again sooner.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from data_recipes.pieces import missing, plan, reporting, save, season_options
 from xdamp.errors import InputError
-from xdamp.files import open_field, write_whole
+from xdamp.io.fields import open_field, write_whole
 
 _URL = "https://cds.climate.copernicus.eu/api"
 _DATASET = "reanalysis-era5-single-levels"

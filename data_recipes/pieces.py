@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xdamp.errors import InputError
-from xdamp.files import write_whole
+from xdamp.io.fields import write_whole
 
 
 def season_options(command: Callable[..., Any]) -> Callable[..., Any]:

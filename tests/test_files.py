@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 from xdamp.errors import InputError
-from xdamp.files import open_field, tidy, write_whole
 from xdamp.grids import find_grid
+from xdamp.io.fields import open_field, tidy, write_whole
 from xdamp.times import valid_time
 
 
@@ -289,7 +289,7 @@ def test_a_killed_run_leaves_the_earlier_output(tmp_path):
     out.write_text("earlier")
     script = (
         "import sys\n"
-        "from xdamp.files import write_whole\n"
+        "from xdamp.io.fields import write_whole\n"
         "def write(draft):\n"
         "    draft.write_text('half')\n"
         "    print('writing', flush=True)\n"

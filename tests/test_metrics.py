@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from xdamp import metrics
 from xdamp.errors import InputError
-from xdamp.files import open_field
+from xdamp.io.fields import open_field
 
 EARTH = 4 * np.pi * 6371e3**2
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning:xdamp")

@@ -12,10 +12,10 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 
 from xdamp.errors import InputError, ObservationWarning
-from xdamp.files import open_field
 from xdamp.grids import find_grid
-from xdamp.observations.tracks import satellite_tracks
+from xdamp.io.fields import open_field
 from xdamp.plot import plot, plot_error
+from xdamp.satellites.tracks import satellite_tracks
 
 STATIONS = pd.DataFrame({"lat": [-45.0, 15, 55], "lon": [5.0, 185, 305], "t2m": [280.0, 281, 282]})
 

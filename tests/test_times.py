@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from xdamp.errors import InputError
-from xdamp.files import open_field
+from xdamp.io.fields import open_field
 from xdamp.times import as_timedelta, holds_dates, valid_time
 
 START = np.datetime64("2020-01-01T00", "ns")

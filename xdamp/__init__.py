@@ -9,12 +9,12 @@ from xdamp.analysis.gradients import analysis_function
 from xdamp.analysis.posterior import Posterior
 from xdamp.engines.settings import Exact, MessagePassing, ThreeDVar
 from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, ObservationWarning
-from xdamp.files import open_field
 from xdamp.fitting import Fit
+from xdamp.io.fields import open_field
 from xdamp.observations.quality import QualityControl
 from xdamp.observations.reading import read_observations
-from xdamp.observations.tracks import satellite_tracks
 from xdamp.priors.matern import Matern
+from xdamp.satellites.tracks import satellite_tracks
 
 __all__ = [
     "ConvergenceError",

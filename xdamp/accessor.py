@@ -10,9 +10,9 @@ from xdamp import metrics
 from xdamp.analysis.assimilate import analyse, sample_prior
 from xdamp.analysis.impact import impact
 from xdamp.analysis.posterior import Posterior
+from xdamp.climatology.seasonal import climatology, climatology_prior
 from xdamp.fitting import Fit, cross_validate, fit
-from xdamp.observations.observe import observe, track_mask
-from xdamp.priors.climatology import climatology, climatology_prior
+from xdamp.satellites.observe import observe, track_mask
 
 
 @xr.register_dataarray_accessor("damp")

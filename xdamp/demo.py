@@ -8,7 +8,7 @@ import xarray as xr
 
 from xdamp.cli.outputs import as_cf, save
 from xdamp.errors import InputError
-from xdamp.files import check_output, open_field, write_whole
+from xdamp.io.fields import check_output, open_field, write_whole
 from xdamp.priors.matern import Matern
 
 _SHARE_SEEN = 0.04

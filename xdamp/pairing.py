@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError, warn
-from xdamp.files import tidy
 from xdamp.grids import Grid, attach_grid, find_grid, gridded_names, regrid
+from xdamp.io.fields import tidy
 from xdamp.times import holds_dates, valid_time
 
 SEASONAL = ("month", "dayofyear", "hour")

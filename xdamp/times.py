@@ -10,6 +10,9 @@ import xarray as xr
 
 from xdamp.errors import InputError
 
+#: A simulated report's own time, where ``time`` is that of the slice that it was taken from.
+TRACK_TIME = "track_time"
+
 _VALID_NAMES = ("valid_time", "validtime", "time_centered", "time_instant")
 _START_NAMES = ("forecast_reference_time", "reference_time", "reftime", "init_time", "init")
 _STEP_NAMES = ("step", "forecast_period", "lead_time", "leadtime", "lead", "prediction_timedelta")

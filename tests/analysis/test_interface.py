@@ -122,7 +122,7 @@ def test_batches_equal_their_slices(times, fixed):
 
 
 def test_a_fixed_network_is_set_up_once(monkeypatch):
-    from xdamp.engines import multigrid
+    from xdamp.engines.message_passing import multigrid
 
     calls, set_up = [], multigrid.set_up
     monkeypatch.setattr(multigrid, "set_up", lambda *args, **kw: calls.append(1) or set_up(*args, **kw))

@@ -11,7 +11,7 @@ import xdamp
 from tests.dense import misfit, region, series, stations
 from tests.problems import plane
 from xdamp.analysis import jobs
-from xdamp.engines import variance
+from xdamp.engines.direct import variance
 
 HOURS = np.array([0, 3, 6, 15, 18])
 PRIOR = xdamp.Matern(0.4, 1.3, boundary="dirichlet", timescale="9h")

@@ -23,7 +23,7 @@ def compare(field):
     return split.mean, obs, prior
 """
 FOUR = """
-from xdamp.engines import bands, multigrid, programs
+from xdamp.engines.message_passing import bands, multigrid, programs
 
 assert len(jax.devices()) == 4
 field = globe(1)

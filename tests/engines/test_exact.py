@@ -9,8 +9,8 @@ import pytest
 
 from tests.engines.by_definition import ORDINARY, STIFF, dense_covariance, kriged, scrambled
 from tests.problems import globe, plane, problem
-from xdamp.engines import exact
-from xdamp.engines.sparse import System
+from xdamp.engines.direct import exact
+from xdamp.engines.direct.sparse import System
 from xdamp.errors import ConvergenceError
 
 needs_cholmod = pytest.mark.skipif(find_spec("sksparse") is None, reason="scikit-sparse is absent")
@@ -118,5 +118,5 @@ def test_the_ordering_fills_little_more_than_metis():
 
 
 def test_needs_no_jax():
-    code = "import sys, xdamp.engines.exact, xdamp.engines.variance; sys.exit('jax' in sys.modules)"
+    code = "import sys; from xdamp.engines.direct import exact, variance; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -12,10 +12,10 @@ import pytest
 from tests.dense import misfit
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
-from xdamp.engines import implicit, lines, multigrid, programs, transfer
 from xdamp.engines.kernels import top_level
-from xdamp.engines.operator import frame_of
-from xdamp.engines.plan import plan
+from xdamp.engines.message_passing import implicit, lines, multigrid, programs, transfer
+from xdamp.engines.message_passing.operator import frame_of
+from xdamp.engines.message_passing.plan import plan
 from xdamp.engines.stencil import Frame
 
 GLOBE = globe(1)

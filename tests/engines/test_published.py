@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 from tests.problems import globe, plane, problem, sphere
-from xdamp.engines import exact
+from xdamp.engines.direct import exact
+from xdamp.engines.direct.sparse import System
 from xdamp.engines.problem import Coupling
 from xdamp.engines.published.history import recorded
 from xdamp.engines.published.levels import hierarchy
 from xdamp.engines.published.sweeps import State, sweep
 from xdamp.engines.settings import MessagePassing, ThreeDVar
-from xdamp.engines.sparse import System
 from xdamp.errors import ConvergenceError, InputError
 
 published = MessagePassing.published

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from tests.problems import globe, plane, problem
-from xdamp.engines import exact
-from xdamp.engines.operator import frame_of
+from xdamp.engines.direct import exact
+from xdamp.engines.message_passing.operator import frame_of
 from xdamp.engines.published.lbfgs import minimise
 from xdamp.engines.settings import ThreeDVar
 

@@ -6,10 +6,10 @@ import pytest
 
 from tests.engines.by_definition import ORDINARY, STIFF, dense_covariance, kriged, scrambled
 from tests.problems import globe, plane, problem
-from xdamp.engines import variance as module
-from xdamp.engines.frontal import dissection, factor
+from xdamp.engines.direct import variance as module
+from xdamp.engines.direct.frontal import dissection, factor
+from xdamp.engines.direct.variance import STEPS, affordable, memory, variance
 from xdamp.engines.problem import Coupling, Problem
-from xdamp.engines.variance import STEPS, affordable, memory, variance
 from xdamp.errors import ConvergenceError
 from xdamp.priors import dynamics
 

@@ -6,8 +6,8 @@ import xarray as xr
 
 from tests.grids import samples
 from tests.grids.process import misfit
-from xdamp.files import open_field
 from xdamp.grids import find_grid, regrid
+from xdamp.io.fields import open_field
 
 #: The variable, the mesh without a margin, and whether it is the whole globe.
 FILES = {

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 from xdamp.errors import InputError, ObservationWarning
-from xdamp.files import open_field
 from xdamp.grids import find_grid
+from xdamp.io.fields import open_field
 from xdamp.observations import Status, collect, labels, load, observed_names, warn_dropped
 
 pytestmark = pytest.mark.filterwarnings("error::xdamp.errors.ObservationWarning")

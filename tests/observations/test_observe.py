@@ -7,8 +7,8 @@ from xdamp.errors import InputError, ObservationWarning
 from xdamp.grids import find_grid
 from xdamp.observations.collect import collect
 from xdamp.observations.matching import match
-from xdamp.observations.observe import observe
-from xdamp.observations.tracks import satellite_tracks
+from xdamp.satellites.observe import observe
+from xdamp.satellites.tracks import satellite_tracks
 
 TIMES = pd.date_range("2020-01-01", periods=3, freq="6h")
 SERIES = xr.DataArray(

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import k1
 
 from xdamp.errors import InputError, ObservationWarning
-from xdamp.files import open_field
 from xdamp.grids import find_grid, sphere
+from xdamp.io.fields import open_field
 from xdamp.observations import (
     QualityControl,
     Status,

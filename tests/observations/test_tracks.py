@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 from xdamp.errors import InputError, ObservationWarning
-from xdamp.observations.orbits import point_below
-from xdamp.observations.tracks import satellite_tracks
+from xdamp.satellites.orbits import point_below
+from xdamp.satellites.tracks import satellite_tracks
 
 ISS = """ISS (ZARYA)
 1 25544U 98067A   08264.51782528 -.00002182  00000-0 -11606-4 0  2927

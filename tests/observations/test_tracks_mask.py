@@ -6,11 +6,11 @@ from pyproj import Geod
 from scipy.spatial import KDTree
 
 from xdamp.errors import InputError, ObservationWarning
-from xdamp.files import open_field
 from xdamp.grids import find_grid
 from xdamp.grids.sphere import unit_vectors
-from xdamp.observations.observe import observe, track_mask
-from xdamp.observations.tracks import satellite_tracks
+from xdamp.io.fields import open_field
+from xdamp.satellites.observe import observe, track_mask
+from xdamp.satellites.tracks import satellite_tracks
 
 SPHERE = Geod(a=6371e3, f=0)
 

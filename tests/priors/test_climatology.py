@@ -7,10 +7,10 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 from scipy.special import k1
 
+from xdamp.climatology.seasonal import climatology, climatology_prior
 from xdamp.errors import ConvergenceWarning, InputError
-from xdamp.files import open_field
 from xdamp.grids.sphere import unit_vectors
-from xdamp.priors.climatology import climatology, climatology_prior
+from xdamp.io.fields import open_field
 
 GRID = {"lat": [0.0, 1, 2], "lon": [0.0, 1, 2, 3]}
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from tests.dense import region
 from xdamp import InputError, Matern
-from xdamp.priors.lengths import to_length
+from xdamp.lengths import to_length
 
 
 @pytest.mark.parametrize("sigma", [np.float32(1.5), np.array(1.5), np.array([1.5])])

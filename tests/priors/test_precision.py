@@ -8,10 +8,10 @@ from scipy.special import gamma, kv
 
 from tests.engines.by_definition import basis, dense
 from tests.problems import globe, plane, sphere
-from xdamp.engines import exact
+from xdamp.engines.direct import exact
+from xdamp.engines.direct.sparse import System
+from xdamp.engines.direct.variance import variance
 from xdamp.engines.problem import Problem
-from xdamp.engines.sparse import System
-from xdamp.engines.variance import variance
 from xdamp.grids import EARTH_RADIUS, find_grid
 from xdamp.priors.precision import Discretisation, matern_precision
 

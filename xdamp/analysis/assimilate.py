@@ -12,8 +12,8 @@ from xdamp.analysis.outcome import Outcome
 from xdamp.analysis.posterior import Posterior
 from xdamp.analysis.request import make_request
 from xdamp.errors import InputError
-from xdamp.files.expver import Labelled, tidy
 from xdamp.grids import attach_grid, find_grid, gridded_names
+from xdamp.io.fields.expver import Labelled, tidy
 from xdamp.pairing import choose
 from xdamp.priors.matern import Matern
 

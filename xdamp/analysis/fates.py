@@ -11,7 +11,8 @@ from xdamp.analysis.instrument import measure
 from xdamp.analysis.linear import Estimate
 from xdamp.analysis.nonlinear import count_stranded, increment_at_reports
 from xdamp.errors import ConvergenceWarning, ObservationWarning, warn
-from xdamp.observations import Reports, Status, columns, labels
+from xdamp.io.tables import columns
+from xdamp.observations import Reports, Status, labels
 
 _NO_SLICE = 255
 #: Below this error over sigma, reports between nodes slow the iteration down.

@@ -135,7 +135,7 @@ class AnalysisFunction:
     ) -> Array:
         import jax.numpy as jnp
 
-        from xdamp.engines.implicit import solve
+        from xdamp.engines.message_passing.implicit import solve
 
         if jnp.result_type(float) != np.float64:
             raise InputError(

@@ -10,8 +10,8 @@ import xarray as xr
 from xdamp import units
 from xdamp.errors import InputError, warn
 from xdamp.grids import EARTH_RADIUS, Grid
+from xdamp.lengths import is_length, length_factor, to_length
 from xdamp.pairing import choose, match_batches, match_cells, narrow
-from xdamp.priors.lengths import is_length, length_factor, to_length
 from xdamp.priors.matern import Matern
 
 _MEAN = "prior's mean"

@@ -18,10 +18,11 @@ from xdamp.analysis.layers import find_layers
 from xdamp.engines.settings import as_engine
 from xdamp.errors import InputError
 from xdamp.grids import find_grid
-from xdamp.observations import Matches, Reports, Status, columns, mark
-from xdamp.observations.dates import as_seconds
+from xdamp.io.tables import columns
+from xdamp.io.tables.dates import as_seconds
+from xdamp.io.tables.numbers import as_numbers, is_fill
+from xdamp.observations import Matches, Reports, Status, mark
 from xdamp.observations.matching import check_one_series
-from xdamp.observations.numbers import as_numbers, is_fill
 from xdamp.priors import spectrum
 from xdamp.priors.matern import Matern
 from xdamp.times import as_timedelta, valid_time

@@ -101,7 +101,7 @@ def variance_map(
     case: Case, estimate: Estimate, workspace: Workspace, tick: Tick | None
 ) -> tuple[np.ndarray, float]:
     """The variance in each cell, and the RMS relative error of its square root."""
-    from xdamp.engines import variance as exact
+    from xdamp.engines.direct import variance as exact
 
     system, model = estimate.system, case.model
     degree = model.precision.powers.shape[-1] - 1
@@ -123,7 +123,7 @@ def _in_time(
     case: Case, system: System, problem: Problem, workspace: Workspace, tick: Tick | None
 ) -> tuple[np.ndarray, float]:
     """Each time's exact variance given the others, plus the sampled variance of its mean given them."""
-    from xdamp.engines import variance as exact
+    from xdamp.engines.direct import variance as exact
 
     engine, times = _engine(case), range(len(problem.data))
     alone = [

@@ -15,7 +15,7 @@ from xdamp.cli.inputs import open_input, open_observations
 from xdamp.cli.outputs import as_cf, block_by_block, check_format, save
 from xdamp.cli.prior import complete, stated
 from xdamp.errors import ConvergenceWarning, InputError, ObservationWarning
-from xdamp.files import check_output, write_whole
+from xdamp.io.fields import check_output, write_whole
 from xdamp.observations import Status, table_suffix, warn_dropped, write_table
 
 #: The library's count of dropped reports, which it gives for each block. One summary replaces them.

@@ -11,14 +11,14 @@ import xarray as xr
 
 from xdamp import observations
 from xdamp.errors import InputError
-from xdamp.files import open_field
-from xdamp.files.netcdf import open_netcdf, open_zarr
 from xdamp.grids import find_grid
+from xdamp.io.fields import open_field
+from xdamp.io.fields.netcdf import open_netcdf, open_zarr
+from xdamp.io.sources import open_source
+from xdamp.io.tables.dates import calendar_of
+from xdamp.io.tables.delimited import Dialect
+from xdamp.io.variables import value_name
 from xdamp.observations.collect import as_source
-from xdamp.observations.dates import calendar_of
-from xdamp.observations.delimited import Dialect
-from xdamp.observations.sources import open_source
-from xdamp.observations.variables import value_name
 from xdamp.times import as_timedelta, holds_dates, valid_time
 
 #: A series with more cells than this is worked through in blocks of about this many.

@@ -13,7 +13,7 @@ from xdamp.cli import options
 from xdamp.cli.inputs import as_text, open_input
 from xdamp.cli.outputs import block_by_block
 from xdamp.errors import InputError, warn
-from xdamp.files import check_output, write_whole
+from xdamp.io.fields import check_output, write_whole
 from xdamp.pairing import narrow
 from xdamp.times import valid_time
 

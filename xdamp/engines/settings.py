@@ -55,7 +55,7 @@ class _Iterative(Engine):
             object.__setattr__(self, "devices", devices)
 
     def _prepare(self, problem: Problem) -> Solver:
-        from xdamp.engines.iterative import prepare
+        from xdamp.engines.message_passing.iterative import prepare
 
         return prepare(problem, self.tolerance, self.max_iterations, self.devices)
 
@@ -189,12 +189,12 @@ class Exact(Engine):
     _name = "exact"
 
     def _prepare(self, problem: Problem) -> Solver:
-        from xdamp.engines.exact import prepare
+        from xdamp.engines.direct.exact import prepare
 
         return prepare(problem)
 
     def _memory(self, shape: tuple[int, ...], degree: int) -> float:
-        from xdamp.engines.exact import memory
+        from xdamp.engines.direct.exact import memory
 
         return memory(shape, degree)
 

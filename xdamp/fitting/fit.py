@@ -13,11 +13,11 @@ from xdamp import observations
 from xdamp.analysis.assimilate import fields_of, setting_for
 from xdamp.analysis.request import Request, make_request
 from xdamp.errors import ConvergenceWarning, InputError, ObservationWarning, warn
-from xdamp.files import tidy
 from xdamp.fitting import estimation
 from xdamp.fitting.parameters import Parameters, Setting
 from xdamp.fitting.sample import read_sample
 from xdamp.grids import EARTH_RADIUS, find_grid
+from xdamp.io.fields import tidy
 from xdamp.observations import Reports
 from xdamp.priors.matern import Matern
 from xdamp.times import as_timedelta

@@ -104,7 +104,8 @@ class Pairs:
         i, j, late = self.i, self.j, self._late
         sides = list(zip(np.moveaxis(self._times, 2, 0) / timescale, (1 - late, late), strict=True))
         sides = sides if late.any() else sides[:1]
-        return sum(u[:, i] * v[:, j] * np.exp(-np.abs(a[:, i] - b[:, j])) for a, u in sides for b, v in sides)
+        parts = [u[:, i] * v[:, j] * np.exp(-np.abs(a[:, i] - b[:, j])) for a, u in sides for b, v in sides]
+        return np.sum(parts, 0)
 
     def covariance(self, p: Parameters) -> np.ndarray:
         """For a sigma of one."""

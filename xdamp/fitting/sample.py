@@ -12,8 +12,8 @@ from xdamp.analysis.request import Request
 from xdamp.errors import InputError
 from xdamp.fitting.innovations import Innovations
 from xdamp.grids import EARTH_RADIUS, Grid, sphere
+from xdamp.io.tables.dates import as_seconds
 from xdamp.observations import Status, check_plausible, mark, screen
-from xdamp.observations.dates import as_seconds
 from xdamp.times import valid_time
 
 _MOST_REPORTS = 200_000

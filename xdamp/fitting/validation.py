@@ -17,7 +17,8 @@ from xdamp.analysis.request import make_request
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.fitting.fit import fit_reports, observed_fields
 from xdamp.grids import find_grid, sphere
-from xdamp.observations import Reports, Status, columns
+from xdamp.io.tables import columns
+from xdamp.observations import Reports, Status
 from xdamp.priors.matern import Matern
 
 

@@ -1,5 +1,6 @@
 """Observations: reading them, putting them in the field's terms, matching them to slices, screening them."""
 
+from xdamp.io.tables.writing import table_suffix, write_table
 from xdamp.observations.checks import check_plausible, warn_if_vector_near_pole
 from xdamp.observations.collect import collect, load, observed_names
 from xdamp.observations.matching import Matches, match
@@ -7,7 +8,6 @@ from xdamp.observations.quality import QualityControl, Screened, as_quality_cont
 from xdamp.observations.reading import read_observations
 from xdamp.observations.reports import Reports
 from xdamp.observations.status import Status, labels, mark, warn_dropped
-from xdamp.observations.writing import table_suffix, write_table
 
 __all__ = [
     "Matches",

@@ -11,15 +11,17 @@ import xarray as xr
 from xdamp import units
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, names, sphere
-from xdamp.observations import columns, flags
-from xdamp.observations.dates import calendar_of, find_times
-from xdamp.observations.flatten import Flat, flatten, per_report, unragged
+from xdamp.io import flags
+from xdamp.io.flatten import Flat, flatten, per_report, unragged
+from xdamp.io.limits import check_count
+from xdamp.io.sources import open_source
+from xdamp.io.tables import columns
+from xdamp.io.tables.dates import calendar_of, find_times
+from xdamp.io.tables.numbers import as_numbers, is_fill, rows_named
+from xdamp.io.variables import Source, covered, value_name
 from xdamp.observations.matching import label_column
-from xdamp.observations.numbers import as_numbers, is_fill, rows_named
-from xdamp.observations.reports import Reports, check_count
-from xdamp.observations.sources import open_source
+from xdamp.observations.reports import Reports
 from xdamp.observations.status import Status, mark
-from xdamp.observations.variables import Source, covered, value_name
 from xdamp.times import valid_time
 
 

@@ -11,9 +11,9 @@ import xarray as xr
 from xdamp import units
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid
-from xdamp.observations import columns
-from xdamp.observations.dates import as_seconds, calendar_of
-from xdamp.observations.numbers import as_numbers
+from xdamp.io.tables import columns
+from xdamp.io.tables.dates import as_seconds, calendar_of
+from xdamp.io.tables.numbers import as_numbers
 from xdamp.observations.reports import Reports
 from xdamp.observations.status import Status, mark
 from xdamp.times import as_timedelta, holds_dates, valid_time

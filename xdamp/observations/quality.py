@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xdamp.errors import InputError
+from xdamp.lengths import split_length, to_length
 from xdamp.observations.neighbours import Correlation, disagreeing, inflation
 from xdamp.observations.status import Status
-from xdamp.priors.lengths import split_length, to_length
 
 #: Past this multiple of the background threshold, no agreement among neighbours saves a report.
 _BEYOND_RESCUE = 3.0
@@ -169,5 +169,5 @@ def _representatives(
     points: np.ndarray, error: np.ndarray, group: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
     """In each group, the most precise report, and of those the most central."""
-    apart = sum((axis - (np.bincount(group, axis) / members)[group]) ** 2 for axis in points.T)
+    apart = np.sum([(axis - (np.bincount(group, axis) / members)[group]) ** 2 for axis in points.T], 0)
     return np.lexsort((apart, error, group))[np.cumsum(members) - members]

@@ -9,14 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from xdamp.errors import InputError
-from xdamp.observations import columns, flags
+from xdamp.io import flags
+from xdamp.io.flatten import flatten
+from xdamp.io.sources import open_source
+from xdamp.io.tables import columns
+from xdamp.io.tables.dates import find_times
+from xdamp.io.tables.delimited import Dialect
+from xdamp.io.tables.numbers import as_numbers
+from xdamp.io.variables import Source, choices
 from xdamp.observations.collect import as_source, degrees
-from xdamp.observations.dates import find_times
-from xdamp.observations.delimited import Dialect
-from xdamp.observations.flatten import flatten
-from xdamp.observations.numbers import as_numbers
-from xdamp.observations.sources import open_source
-from xdamp.observations.variables import Source, choices
 from xdamp.units import is_known
 
 _STANDARD_NAMES = {

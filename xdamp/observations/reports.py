@@ -6,11 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xdamp.errors import InputError
-
-#: Reports in one call. Row numbers then fit in 32 bits.
-MAX_REPORTS = 500_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class Reports:
@@ -38,12 +33,4 @@ class Reports:
             self.status[rows],
             time,
             self.table.iloc[rows],
-        )
-
-
-def check_count(count: int) -> None:
-    if count > MAX_REPORTS:
-        raise InputError(
-            f"There are {count:,} reports, over the limit of {MAX_REPORTS:,} in one call. "
-            "Select a region or a period, or average them first."
         )

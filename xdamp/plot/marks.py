@@ -12,8 +12,8 @@ from matplotlib.collections import LineCollection
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, attach_grid, find_grid, names, sphere
 from xdamp.observations import Status, collect, load
-from xdamp.observations.track_points import has_times, point_table, position_names
 from xdamp.plot.frame import DEGREES
+from xdamp.satellites.track_points import has_times, point_table, position_names
 
 _FATES = {"status", "analysis"}  # the columns that mark Posterior.observations
 _MOST_DOTS = 500_000

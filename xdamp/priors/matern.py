@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError
-from xdamp.priors.lengths import split_length
+from xdamp.lengths import split_length
 
 
 @dataclass(frozen=True, eq=False, repr=False)

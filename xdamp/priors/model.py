@@ -154,7 +154,7 @@ def _spatial(prior: Matern, grid: Grid, lengthscale: np.ndarray, sea: np.ndarray
 
 def _normalised(model: Model) -> Model:
     """A coast reflects, which doubles the variance beside it and does far worse in a small sea."""
-    from xdamp.engines.variance import variance
+    from xdamp.engines.direct.variance import variance
 
     shape = model.discretisation
     unpinned = replace(shape, dirichlet=False)

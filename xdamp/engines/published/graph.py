@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from xdamp.engines.message_passing.operator import Operator, frame_of
 from xdamp.engines.messages import gain, precision_message
-from xdamp.engines.operator import Operator, frame_of
 from xdamp.engines.problem import Array, Offset, Precision, Problem
 from xdamp.engines.published.levels import at_offset, lumped
 from xdamp.engines.stencil import Frame

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xdamp.engines.operator import Operator, constrain, frame_of
+from xdamp.engines.message_passing.operator import Operator, constrain, frame_of
 from xdamp.engines.problem import Array, Precision, Problem, Solution, Solver, Tick
 from xdamp.engines.published.shortfall import FAR, Gauge
 from xdamp.engines.settings import PublishedThreeDVar

@@ -5,8 +5,8 @@ Both of the paper's rules stop when progress is slow, which smooth errors also m
 
 import numpy as np
 
+from xdamp.engines.direct.sparse import System
 from xdamp.engines.problem import Problem
-from xdamp.engines.sparse import System
 
 #: A stop at more than this share of the RMS increment from the solution is not convergence.
 FAR = 0.1

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from xdamp.engines.message_passing.operator import polynomial
 from xdamp.engines.messages import shift_message
-from xdamp.engines.operator import polynomial
 from xdamp.engines.problem import DATA_OFFSETS, Array, Offset, Precision, Problem
 from xdamp.engines.published.bands import Bands
 from xdamp.engines.published.graph import Edges, Graph

@@ -1,0 +1,1 @@
+"""Direct solves and exact variances, by sparse or dense factors."""

@@ -1,0 +1,1 @@
+"""Message passing in a multigrid cycle, under conjugate gradients, for one sparse precision."""

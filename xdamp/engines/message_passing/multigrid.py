@@ -1,0 +1,148 @@
+"""The V-cycle: a symmetric positive approximation to the inverse of Q + O.
+
+Each kernel is compiled once for each level and called from Python. That compiles several times faster
+than one program in which every call is written out, and the whole cycle can still be traced.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from xdamp.engines.kernels import kernel, repeat
+from xdamp.engines.message_passing import coarsest, transfer
+from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
+from xdamp.engines.message_passing.plan import Halving, Step
+from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
+from xdamp.engines.problem import Array, Precision
+from xdamp.engines.stencil import BANDS, Frame, Stencil
+
+#: The sweeps before, and after, the coarse correction on each level from the finest.
+_SWEEPS = (2, 2, 3)
+
+
+class Level(NamedTuple):
+    matrix: Factored | Stencil
+    smoother: Smoother
+    scale: Array | None  #: Multiplies the coarse correction.
+
+
+class Hierarchy(NamedTuple):
+    """The set-up, which serves every right-hand side."""
+
+    operator: Operator
+    levels: tuple[Level, ...]
+    factor: coarsest.Factor
+
+
+def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
+    """The cycle leaves poles untied, and small levels are whole on every device."""
+    return [Frame(frame.periodic, (), frame.bands * split) for split in (*(s.split for s in steps), False)]
+
+
+@kernel("frame")
+def finest(operator: Operator, frame: Frame, shift: float = SHIFT) -> tuple[Stencil, Array]:
+    matrix = operator.assemble(frame, shift)
+    # Fading the coarse functions at tight observations stops those from locking them.
+    scale = jnp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
+    return matrix, jnp.where(operator.prior.free, scale, 0.0)
+
+
+_operator = kernel("frame")(Operator.of)
+_inner = kernel("frame")(inner_factor)
+_factor = kernel("frame")(coarsest.factorise)
+_solve_coarsest = kernel()(coarsest.solve)
+# Unlike zeros_like, it gains the batch axis under vmap, so it can be updated in place.
+_zero = kernel()(lambda u: 0 * u)
+
+
+@kernel("frame", "coarse")
+def _coarsen(
+    matrix: Stencil, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+) -> Stencil:
+    planes = transfer.galerkin(matrix, scale, y, x, frame)
+    if frame.bands > coarse.bands:
+        planes = lax.all_gather(planes, BANDS, axis=1, tiled=True)
+    return transfer.coarse_stencil(planes, coarse)
+
+
+def set_up(
+    prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame, shift: float = SHIFT
+) -> Hierarchy:
+    operator = _operator(prior, data, frame)
+    frames = _frames(steps, frame)
+    matrix, scale = finest(operator, frames[0], shift)
+    levels: list[Level] = []
+    for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
+        smoother = prepare_smoother(matrix, step.prefers_rows, step.strips, fine)
+        fast = matrix if levels else Factored(operator, _inner(operator.prior, fine))
+        levels.append(Level(fast, smoother, scale))
+        matrix, scale = _coarsen(matrix, scale, step.y, step.x, fine, coarse), None
+    return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]))
+
+
+@kernel("frame")
+def _residual(matrix: Factored | Stencil, u: Array, rhs: Array, frame: Frame) -> Array:
+    return rhs - matrix.apply(u, frame)
+
+
+@kernel("frame", "coarse")
+def _down(
+    residual: Array, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+) -> tuple[Array, Array]:
+    rhs = transfer.restrict(residual if scale is None else scale * residual, y, x, frame)
+    if frame.bands > coarse.bands:
+        rhs = lax.all_gather(rhs, BANDS, tiled=True)
+    return rhs, 0 * rhs
+
+
+@kernel("frame", "coarse", donate=("u",))
+def _up(
+    u: Array,
+    correction: Array,
+    scale: Array | None,
+    y: Halving | None,
+    x: Halving | None,
+    frame: Frame,
+    coarse: Frame,
+) -> Array:
+    if frame.bands > coarse.bands:
+        rows = len(correction) // frame.bands
+        correction = lax.dynamic_slice_in_dim(correction, lax.axis_index(BANDS) * rows, rows)
+    correction = transfer.prolong(correction, u.shape, y, x, frame)
+    return u + (correction if scale is None else scale * correction)
+
+
+def _weights(sweeps: int) -> list[float]:
+    """Chebyshev weights, which damp most evenly the part of the spectrum that coarse levels miss."""
+    low = 0.1 / (sweeps / 2) ** 1.5
+    roots = np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps)
+    return (2 / (1 + low + (1 - low) * roots)).tolist()
+
+
+def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
+    """Approximately solve for ``rhs``."""
+    return _descend(hierarchy, _zero(rhs), rhs, steps, _frames(steps, frame), 0)
+
+
+def _descend(
+    hierarchy: Hierarchy, u: Array, rhs: Array, steps: tuple[Step, ...], frames: list[Frame], depth: int
+) -> Array:
+    if depth == len(steps):
+        return _solve_coarsest(hierarchy.factor, rhs)
+    (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
+    route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
+    weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)])
+
+    def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
+        u = smooth(smoother, *fields, weight, step.strips)
+        return u, _residual(matrix, u, rhs, frames[depth])
+
+    def after(u: Array, weight: Array) -> Array:
+        return smooth(smoother, u, _residual(matrix, u, rhs, frames[depth]), weight, step.strips)
+
+    u, residual = repeat(before, (u, rhs), weights)
+    coarse_rhs, zero = _down(residual, *route)
+    correction = _descend(hierarchy, zero, coarse_rhs, steps, frames, depth + 1)
+    return repeat(after, _up(u, correction, *route), weights)

@@ -1,0 +1,1 @@
+"""Files in and out: gridded fields, tables, and each format of observations."""

@@ -1,0 +1,1 @@
+"""Tables of reports: text, columns, numbers and dates."""

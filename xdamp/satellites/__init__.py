@@ -1,0 +1,1 @@
+"""Orbits and ground tracks, and a field sampled along them."""
