@@ -16,6 +16,7 @@ from xdamp.times import TRACK_TIME, holds_dates, valid_time
 from xdamp.units import convert
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+_PLACE = "xdamp_place"
 Pair = tuple[xr.Variable, xr.Variable]
 
 
@@ -67,6 +68,22 @@ def flatten(ds: xr.Dataset, name: Hashable, grid: Grid | None = None) -> Flat:
     table.attrs["units"] = {k: str(v.attrs["units"]) for k, v in variables.items() if "units" in v.attrs}
     moving = horizontal | set(() if time is None else time.dims)
     return Flat(table, array, index, tuple(d for d in array.dims if d not in moving and array.sizes[d] > 1))
+
+
+def flatten_places(ds: xr.Dataset, name: Hashable, grid: Grid) -> pd.DataFrame:
+    """A row for every element of the variable `name`, or else of the largest one that has a position."""
+    placed = {dim for k, v in ds.variables.items() if names.is_axis(k, v) for dim in v.dims}
+    bounds = names.bounds_names(ds.variables)
+    spans = [v for k, v in ds.data_vars.items() if k not in bounds and v.ndim and placed <= set(v.dims)]
+    if name in ds.data_vars or spans:
+        like = ds[name] if name in ds.data_vars else max(spans, key=lambda variable: variable.size)
+        dims, attrs, encoding = like.dims, like.attrs, like.encoding
+    else:
+        dims, attrs, encoding = tuple(d for d in ds.dims if d in placed or d in ds.coords), {}, {}
+    links = {k: v for k, v in (encoding | attrs).items() if k in ("grid_mapping", "coordinates")}
+    everywhere = np.broadcast_to(np.int8(0), [ds.sizes[dim] for dim in dims])
+    marked = ds.assign({_PLACE: xr.Variable(dims, everywhere, links)})
+    return flatten(marked, _PLACE, grid).table.drop(columns=_PLACE)
 
 
 def unragged(ds: xr.Dataset) -> xr.Dataset:

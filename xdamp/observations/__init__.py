@@ -2,7 +2,7 @@
 
 from xdamp.io.tables.writing import table_suffix, write_table
 from xdamp.observations.checks import check_plausible, warn_if_vector_near_pole
-from xdamp.observations.collect import collect, load, observed_names
+from xdamp.observations.collect import collect, collect_places, load, observed_names
 from xdamp.observations.matching import Matches, match
 from xdamp.observations.quality import QualityControl, Screened, as_quality_control, screen
 from xdamp.observations.reading import read_observations
@@ -18,6 +18,7 @@ __all__ = [
     "as_quality_control",
     "check_plausible",
     "collect",
+    "collect_places",
     "labels",
     "load",
     "mark",

@@ -12,7 +12,7 @@ from xdamp import units
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, names, sphere
 from xdamp.io import flags
-from xdamp.io.flatten import Flat, flatten, per_report, unragged
+from xdamp.io.flatten import Flat, flatten, flatten_places, per_report, unragged
 from xdamp.io.limits import check_count
 from xdamp.io.sources import open_source
 from xdamp.io.tables import columns
@@ -67,8 +67,7 @@ def collect(
     status = np.zeros(len(table), np.uint8)
     mark(status, ~np.isfinite(value), Status.MISSING_VALUE)
     mark(status, is_fill(value), Status.FILL_VALUE)
-    placed = sphere.possible(y, x) if grid.on_sphere else np.isfinite(y) & np.isfinite(x)
-    mark(status, ~placed, Status.BAD_POSITION)
+    mark(status, ~_possible(y, x, grid), Status.BAD_POSITION)
     mark(status, flags.low_quality(source, table, name), Status.LOW_QUALITY)
 
     declared = columns.units_of(table, name, is_value=True)
@@ -99,9 +98,30 @@ def collect(
             )
         error = None
 
+    return Reports(y, x, value, error, status, _times(table, field), table)
+
+
+def collect_places(where: Any, field: xr.DataArray, grid: Grid) -> Reports:
+    """The places to predict `field` at, in input order, as reports whose values are NaN.
+
+    `where` is anything that `obs` can be. It needs no values, and those that it has are not read.
+    """
+    source = as_source(load(where))
+    table = source if isinstance(source, pd.DataFrame) else flatten_places(source, field.name, grid)
+    check_count(len(table))
+    y, x = _positions(table, field, grid)
+    status = np.zeros(len(table), np.uint8)
+    mark(status, ~_possible(y, x, grid), Status.BAD_POSITION)
+    return Reports(y, x, np.full(len(table), np.nan), None, status, _times(table, field), table)
+
+
+def _possible(y: np.ndarray, x: np.ndarray, grid: Grid) -> np.ndarray:
+    return sphere.possible(y, x) if grid.on_sphere else np.isfinite(y) & np.isfinite(x)
+
+
+def _times(table: pd.DataFrame, field: xr.DataArray) -> np.ndarray | None:
     when = valid_time(field)
-    time = find_times(table, calendar="standard" if when is None else calendar_of(when.values)).values
-    return Reports(y, x, value, error, status, time, table)
+    return find_times(table, calendar="standard" if when is None else calendar_of(when.values)).values
 
 
 def as_source(obs: Any) -> Source:
