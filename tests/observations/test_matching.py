@@ -84,7 +84,10 @@ def test_levels_match_by_value_under_other_names_and_units():
     field = MAP.expand_dims(isobaricInhPa=[850.0, 500.0])
     field.isobaricInhPa.attrs["units"] = "hPa"
     matches = matched(field, **{"level [Pa]": [50000, 85000, 70000, np.nan]})
-    assert served(matches, 2) == [[1], [0]] and set(labels(matches.status)[2:]) == {"no matching slice"}
+    assert served(matches, 2) == [[1], [0]] and list(labels(matches.status)[2:]) == [
+        "in profile",
+        "no matching slice",
+    ]
     assert served(matched(field.isel(isobaricInhPa=0), level=[500, 850])) == [[1]]
     assert served(matched(MAP.expand_dims(lev=np.float32([0.1, 0.7])), lev=[0.7, 0.1]), 2) == [[1], [0]]
     assert served(matched(MAP.expand_dims(model=["b", "a"]), model=["a", "c", "b"]), 2) == [[2], [0]]

@@ -75,14 +75,17 @@ class Request:
         if (made := self._made.get((index, window.span))) is not None:
             return made
         rows, position, reports = self.matches.rows(index), self.matches.time_position, self.reports
+        values = self.matches.values(index)
         if self.time_dim is None or position is None:
             position = None if self.time_dim is None else np.zeros(0)
         else:
-            rows = rows[(position[rows] >= window.span.start) & (position[rows] <= window.span.stop - 1)]
+            inside = (position[rows] >= window.span.start) & (position[rows] <= window.span.stop - 1)
+            rows, values = rows[inside], values[inside]
             position = position[rows] - window.span.start
         assert reports.error is not None
         parts = (reports.y, reports.x, reports.value, reports.error, reports.status, self.covariates)
         own: list[Any] = [rows, *(part[rows] for part in parts), position]
+        own[3] = values
         made = self._made[index, window.span] = Sightings(*own)
         return made
 

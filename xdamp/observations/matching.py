@@ -14,14 +14,13 @@ from xdamp.grids import Grid
 from xdamp.io.tables import columns
 from xdamp.io.tables.dates import as_seconds, calendar_of
 from xdamp.io.tables.numbers import as_numbers
+from xdamp.observations import levels, profiles
+from xdamp.observations.levels import Kind, VerticalAxis
 from xdamp.observations.reports import Reports
 from xdamp.observations.status import Status, mark
 from xdamp.times import as_timedelta, holds_dates, valid_time
 
 _DAY = 86400.0
-_PRESSURES = ("plev", "pressurelevel", "isobaricinhpa", "isobaric", "pressure")
-_LEVELS = ("level", "lev", *_PRESSURES)
-_DEPTHS = ("depth", "deptht")
 _MEMBERS = ("member", "realization", "ensemblemember", "ensemble", "ens", "memberid")
 
 
@@ -36,26 +35,42 @@ class _Key(NamedTuple):
 class Matches:
     status: np.ndarray  #: The reports' status, with those that serve no slice marked.
     dims: tuple[Hashable, ...]  #: The dimensions along which slices get different reports.
-    time_dim: Hashable | None  #: The dimension that is solved jointly, if any.
+    time_dim: Hashable | None  #: The dimension of time, if it is solved jointly.
     time_position: np.ndarray | None  #: (n,) fractional index along ``time_dim``.
+    level_dim: Hashable | None  #: The vertical dimension, if it is solved jointly.
+    level_position: np.ndarray | None  #: (n,) fractional index along ``level_dim``.
     _slices: np.ndarray  #: Shaped by ``dims``: each slice's code.
-    _codes: np.ndarray  #: The usable reports' codes, sorted.
+    _codes: np.ndarray  #: Sorted, with one for each use of a report.
     _rows: np.ndarray
+    _values: np.ndarray
 
     def rows(self, index: tuple[int, ...] = ()) -> np.ndarray:
         """The usable reports, ascending, for the slice at this index along ``dims``."""
+        return self._rows[self._uses(index)]
+
+    def values(self, index: tuple[int, ...] = ()) -> np.ndarray:
+        """The value of each of `rows` on that slice: its own, unless it stands for its profile."""
+        return self._values[self._uses(index)]
+
+    def _uses(self, index: tuple[int, ...]) -> slice:
         if not self.dims:
-            return self._rows
+            return slice(None)
         code = self._slices[tuple(index)]
-        return self._rows[self._codes.searchsorted(code) : self._codes.searchsorted(code, "right")]
+        return slice(self._codes.searchsorted(code), self._codes.searchsorted(code, "right"))
 
 
 def match(
-    reports: Reports, field: xr.DataArray, grid: Grid, *, window: Any = None, joint_time: bool = False
+    reports: Reports,
+    field: xr.DataArray,
+    grid: Grid,
+    *,
+    window: Any = None,
+    joint_time: bool = False,
+    joint_level: bool = False,
 ) -> Matches:
-    """Send each report to the nearest valid time within `window`, and to its own level and member.
+    """Send each report to the slices of its own time, level and member.
 
-    With `joint_time`, a field with several valid times gets positions along them instead.
+    With `joint_time` or `joint_level`, reports get positions along that dimension instead.
     """
     reach = None if window is None else as_timedelta(window, "window").total_seconds()
     status, keys = reports.status.copy(), []
@@ -83,22 +98,124 @@ def match(
         mark(status, ~inside, Status.OUTSIDE_WINDOW)
 
     timed = () if when is None or reports.time is None else when.dims
-    for key in _label_keys(reports.table, field, grid, timed):
+    axes = levels.vertical_axes(field, grid)
+    for key in _label_keys(reports.table, field, grid, timed, axes):
         mark(status, key.reports < 0, Status.NO_MATCHING_SLICE)
         keys.append(key)
 
-    rows = np.flatnonzero(status == 0)
-    slices, codes = xr.Variable((), np.int64(0)), np.zeros(len(rows), np.int64)
+    slices, codes = xr.Variable((), np.int64(0)), np.zeros(len(reports), np.int64)
     for key in keys:
         if key.slices.ndim:
             count = int(key.slices.values.max()) + 1
-            slices, codes = slices * count + key.slices, codes * count + key.reports[rows]
+            slices, codes = slices * count + key.slices, codes * count + key.reports
+
+    level_dim, level_position = None, None
+    placed = _report_levels(reports, status, codes, field, grid, axes, joint_level)
+    if placed is not None and joint_level and placed[0].coord.ndim:
+        level_dim, (level_position, inside) = placed[0].dim, placed[0].position(placed[1])
+        mark(status, ~inside, Status.NO_MATCHING_SLICE)
+    if placed is None or level_dim is not None:
+        rows = np.flatnonzero(status == 0)
+        codes, values = codes[rows], reports.value[rows]
+    else:
+        rows, level, values = _on_levels(reports, status, codes, *placed)
+        distinct, numbers = np.unique(placed[0].distance, return_inverse=True)
+        along = xr.Variable(placed[0].coord.dims, numbers.reshape(placed[0].coord.shape))
+        slices, codes = slices * len(distinct) + along, codes[rows] * len(distinct) + level
+
     dims = tuple(dim for dim in field.dims if dim in slices.dims)
     if dims:
         # NumPy sorts 16-bit integers by radix, in linear time.
         order = np.argsort(codes.astype(np.uint16) if codes.max(initial=0) < 2**16 else codes, kind="stable")
-        rows, codes = rows[order], codes[order]
-    return Matches(status, dims, time_dim, position, slices.transpose(*dims).values, codes, rows)
+        rows, codes, values = rows[order], codes[order], values[order]
+    coded = slices.transpose(*dims).values
+    return Matches(status, dims, time_dim, position, level_dim, level_position, coded, codes, rows, values)
+
+
+def _profiles(reports: Reports, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A number for each of these rows, shared by those at one place and time that serve the same slices."""
+    when = [] if reports.time is None else [as_seconds(reports.time[rows])]
+    return profiles.profile_numbers(reports.y[rows], reports.x[rows], codes[rows], *when)
+
+
+def _report_levels(
+    reports: Reports,
+    status: np.ndarray,
+    codes: np.ndarray,
+    field: xr.DataArray,
+    grid: Grid,
+    axes: list[VerticalAxis],
+    joint: bool,
+) -> tuple[VerticalAxis, np.ndarray] | None:
+    """The field's levels and each report's distance along them; None if every report serves every level."""
+    usable, table = np.flatnonzero(status == 0), reports.table
+    several = [axis for axis in axes if axis.coord.ndim]
+    for axis in several or axes:
+        if (column := levels.level_column(table, axis, field.name)) is None:
+            continue
+        if not several and axis.kind is Kind.HEIGHT and axis.distance[0] <= levels.SURFACE_LAYER:
+            continue  # a screen height of 2 m is not a station's height
+        is_certain = bool(several) or levels.is_certain(table, column, axis)
+        if not is_certain and table[column].dtype.kind not in "fiu":
+            continue
+        distance = levels.distances(table, column, axis, reports.y if grid.on_sphere else None)
+        if several or profiles.has_profiles(_profiles(reports, codes, usable), distance[usable]):
+            return axis, distance
+        if is_certain and (axis.is_pressure or axis.is_near(distance, axis.distance).any()):
+            return axis, distance
+        if is_certain and np.isfinite(distance[usable]).any():
+            warn(
+                f"No report's {column!r} is near the field's {axis.coord.name!r} of {axis.coord.item():g}, "
+                f"and all are used as if it were. Select those that belong there, or drop {column!r}.",
+                ObservationWarning,
+            )
+    if several and not len(usable):
+        return (several[0], np.full(len(reports), np.nan)) if joint else None
+    if several:
+        _check_unlevelled(reports, _profiles(reports, codes, usable), field, several[0], joint)
+    return None
+
+
+def _check_unlevelled(
+    reports: Reports, profile: np.ndarray, field: xr.DataArray, axis: VerticalAxis, joint: bool
+) -> None:
+    name, table = axis.coord.name, reports.table
+    fix = f"Give each report's {axis.kind.value} in a column called {name!r}"
+    if joint:
+        raise InputError(f"A prior that joins the levels needs to know the level of each report. {fix}.")
+    if seeming := levels.seeming_levels(table, field.name):
+        warn(
+            f"The reports have {columns.listed(seeming)}, which cannot be matched with the field's {name!r}, "
+            f"so every report is used on all {axis.distance.size} levels. {fix}.",
+            ObservationWarning,
+        )
+    elif profile.max() + 1 < len(profile) / 1.5 or _unexplained(table, field):
+        warn(
+            f"No column among {columns.listed(table.columns)} was recognised as a level, so every report is "
+            f"used on all {axis.distance.size} levels. {fix}.",
+            ObservationWarning,
+        )
+
+
+def _unexplained(table: pd.DataFrame, field: xr.DataArray) -> bool:
+    """Whether there are columns of numbers beside the values, which could be levels under another name."""
+    others = [name for name in columns.measured(table.columns) if columns.named(field.coords, name) is None]
+    return sum(table[name].dtype.kind in "fiu" for name in others) > 1
+
+
+def _on_levels(
+    reports: Reports, status: np.ndarray, codes: np.ndarray, axis: VerticalAxis, distance: np.ndarray
+) -> profiles.OnLevels:
+    """The uses of the reports, by ascending row. Those that have none are marked in `status`."""
+    mark(status, np.isnan(distance), Status.NO_MATCHING_SLICE)
+    usable = np.flatnonzero(status == 0)
+    profile, value = _profiles(reports, codes, usable), reports.value[usable]
+    uses = profiles.to_levels(axis, profile, distance[usable], value)
+    is_merged = np.isin(profile, profile[uses.report[~np.isnan(uses.value)]]) & ~np.isnan(value)
+    status[usable] = np.where(is_merged, Status.IN_PROFILE, Status.NO_MATCHING_SLICE)
+    status[usable[uses.report]] = Status.USED
+    order = np.argsort(uses.report, kind="stable")
+    return profiles.OnLevels(usable[uses.report[order]], uses.level[order], uses.value[order])
 
 
 def _check_untimed(reports: Reports, when: xr.DataArray | None, window: Any, joint_time: bool) -> None:
@@ -192,22 +309,23 @@ def _position(valid: np.ndarray, seconds: np.ndarray, when: xr.DataArray) -> np.
 
 def label_column(table: pd.DataFrame, coord: xr.DataArray) -> Hashable | None:
     """The column that gives each report's value of this coordinate."""
-    found, name = columns.named(table.columns, coord.name), columns.key(coord.name)
-    for group, also in ((_LEVELS, ()), (_DEPTHS, ()), (_MEMBERS, ("number",))):
-        if found is None and name in (*group, *also):
-            # Beside a single level, "pressure" is more likely something measured.
-            spellings = [word for word in group if word != "pressure" or coord.size > 1]
-            found = columns.spelled(table.columns, " | ".join(spellings), repr(coord.name))
+    if (axis := levels.as_axis(coord)) is not None:
+        return levels.level_column(table, axis)
+    found = columns.named(table.columns, coord.name)
+    if found is None and columns.key(coord.name) in (*_MEMBERS, "number"):
+        return columns.spelled(table.columns, " | ".join(_MEMBERS), repr(coord.name))
     return found
 
 
-def _label_keys(table: pd.DataFrame, field: xr.DataArray, grid: Grid, timed: tuple) -> list[_Key]:
-    keys, done = [], set[Hashable](grid.dims)
+def _label_keys(
+    table: pd.DataFrame, field: xr.DataArray, grid: Grid, timed: tuple, axes: list[VerticalAxis]
+) -> list[_Key]:
+    keys, done = [], {*grid.dims, *(dim for axis in axes for dim in axis.coord.dims)}
     for name in dict.fromkeys([*field.dims, *field.coords]):
         if name in grid.dims or (coord := field[name]).ndim > 1 or done & set(coord.dims):
             continue
-        # A single value says little: a screen height of 2 m is not a station's, nor member 0 a report's.
-        if coord.size == 1 and columns.key(name) not in (*_LEVELS, *_DEPTHS):
+        # A single value says little: member 0 is not a report's member.
+        if coord.size == 1:
             continue
         if holds_dates(coord) or (column := label_column(table, coord)) is None:
             continue
@@ -215,8 +333,6 @@ def _label_keys(table: pd.DataFrame, field: xr.DataArray, grid: Grid, timed: tup
         if set(coord.dims) & set(timed) and (len(timed) == 1 or table[column].nunique() < 2):
             continue
         key = _by_label(table, column, coord.squeeze())
-        if coord.size == 1 and columns.key(name) not in _PRESSURES and (key.reports < 0).all():
-            continue
         if columns.key(name) in (*_MEMBERS, "number") and len(table) and np.ptp(key.reports) == 0:
             warn(
                 f"Every report has {column}={table[column].iloc[0]}, so the other members get none. "

@@ -25,6 +25,7 @@ class Status(IntEnum):
     NEIGHBOUR_CHECK = 11
     THINNED = 12
     MISSING_TIME = 13
+    IN_PROFILE = 14  #: Another report of its profile stands for it.
 
     @property
     def label(self) -> str:
@@ -54,11 +55,14 @@ def labels(status: np.ndarray) -> pd.Categorical:
 
 
 def warn_dropped(status: np.ndarray, whole: bool = True) -> None:
-    """One warning that counts the dropped reports by reason. Thinning alone gives none.
+    """One warning that counts the dropped reports by reason. Thinning, and profiles, give none.
 
     ``whole=False`` says that these are the reports of one chunk among several.
     """
     total, counts = len(status), np.bincount(status, minlength=len(Status))
+    if counts[Status.USED]:
+        counts[Status.USED] += counts[Status.IN_PROFILE]
+        counts[Status.IN_PROFILE] = 0
     used = counts[Status.USED]
     if used and used + counts[Status.THINNED] == total:
         return

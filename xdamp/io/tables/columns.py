@@ -97,7 +97,13 @@ def find(columns: Iterable[Hashable], role: str) -> Hashable | None:
 
 def spellings(role: str) -> frozenset[str]:
     """Every `key` that a column in this role may have."""
-    return frozenset().union(*_tiers(ROLES[role]))
+    return keys(ROLES[role])
+
+
+@lru_cache(maxsize=256)
+def keys(tiers: str) -> frozenset[str]:
+    """The `key` of each of these spellings, whatever its tier."""
+    return frozenset().union(*_tiers(tiers))
 
 
 def named(columns: Iterable[Hashable], name: Hashable) -> Hashable | None:
