@@ -36,6 +36,41 @@ def _named(coords: list[xr.DataArray], names: tuple[str, ...]) -> xr.DataArray |
     return None
 
 
+def _in_utc(dates: xr.DataArray) -> xr.DataArray:
+    if getattr(dates.dtype, "tz", None) is None:
+        return dates
+    utc = pd.DatetimeIndex(dates.variable.to_index()).tz_convert(None)
+    return _like(dates, utc.to_numpy())
+
+
+def _like(coord: xr.DataArray, dates: np.ndarray) -> xr.DataArray:
+    variable = xr.Variable(coord.dims, dates.reshape(coord.shape), coord.attrs, coord.encoding)
+    labels = {dim: coord[dim].variable for dim in coord.dims if dim in coord.coords and dim != coord.name}
+    return xr.DataArray(variable, labels, name=coord.name)
+
+
+def _decoded(coord: xr.DataArray) -> xr.DataArray | None:
+    """Dates from a time coordinate that holds CF's numbers, ISO text, or Python's or pandas' objects."""
+    if not coord.size or coord.ndim > 1 or _named([coord], (*_VALID_NAMES, "time", "date")) is None:
+        return None
+    values = np.asarray(coord.values).ravel()
+    try:
+        if values.dtype.kind in "fiu":
+            if " since " not in str(coord.attrs.get("units")):
+                return None
+            attrs = {key: coord.attrs[key] for key in ("units", "calendar") if key in coord.attrs}
+            dates = xr.decode_cf(xr.Dataset({"t": ("row", values, attrs)}))["t"].values
+            return _like(coord, dates) if holds_dates(dates) else None
+        if isinstance(values[0], pd.Period):
+            return _like(coord, pd.PeriodIndex(values).start_time.to_numpy())
+        text = values.astype(str)
+        if not re.match(r"\d{4}-\d\d", text[0]):
+            return None
+        return _like(coord, pd.to_datetime(text, format="ISO8601", utc=True).tz_convert(None).to_numpy())
+    except (ValueError, OverflowError):
+        return None
+
+
 def _wrf_times(field: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
     if "Times" not in (field.coords if isinstance(field, xr.DataArray) else field.variables):
         return None
@@ -60,8 +95,9 @@ def _lead_time(field: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
 
 
 def valid_time(field: xr.DataArray | xr.Dataset) -> xr.DataArray | None:
-    """The coordinate that says when the field is valid: scalar or N-d, datetime64 or cftime."""
-    dates = [coord for coord in field.coords.values() if holds_dates(coord)]
+    """The coordinate that says when the field is valid: scalar or N-d, datetime64 in UTC or cftime."""
+    dates = [_in_utc(coord) for coord in field.coords.values() if holds_dates(coord)]
+    dates = dates or [found for coord in field.coords.values() if (found := _decoded(coord)) is not None]
     for found in (_named(dates, _VALID_NAMES), _wrf_times(field)):
         if found is not None:
             return found

@@ -195,7 +195,7 @@ def test_guesses_are_not_silent(read):
     with pytest.warns(ObservationWarning, match="damaged UTF-8"):
         assert read(CLEAN.encode().replace(b"NA", b"N\xff")).station[0] == "Zürich"
     with pytest.warns(ObservationWarning, match="days since 1899-12-30"):
-        assert times(read, "43424.25") == [43424.25]
+        assert times(read, "43424.25") == [pd.Timestamp("2018-11-20 06:00")]
     with pytest.warns(ObservationWarning, match="line 2"):
         assert len(read("lat,lon,value,name\n1,2,3\n1,2,3,a\n")) == 2
 

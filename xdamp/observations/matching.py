@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,20 @@ import xarray as xr
 from xdamp import units
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid
-from xdamp.io.tables import columns
-from xdamp.io.tables.dates import as_seconds, calendar_of
+from xdamp.io.tables import columns, dates
+from xdamp.io.tables.dates import as_seconds
 from xdamp.io.tables.numbers import as_numbers
 from xdamp.observations import levels, profiles
 from xdamp.observations.levels import Kind, VerticalAxis
 from xdamp.observations.reports import Reports
 from xdamp.observations.status import Status, mark
+from xdamp.observations.timing import Key, check_one_series, check_untimed, match_times
 from xdamp.times import as_timedelta, holds_dates, valid_time
 
-_DAY = 86400.0
+__all__ = ["Matches", "check_one_series", "label_column", "match"]
+
+_DATE_PARTS = ("year", "season", "month", "dayofyear", "hour")
 _MEMBERS = ("member", "realization", "ensemblemember", "ensemble", "ens", "memberid")
-
-
-class _Key(NamedTuple):
-    """One thing that slices differ by. A report serves the slices that have its code."""
-
-    slices: xr.Variable
-    reports: np.ndarray  #: -1 where there is no such slice.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,35 +69,28 @@ def match(
     With `joint_time` or `joint_level`, reports get positions along that dimension instead.
     """
     reach = None if window is None else as_timedelta(window, "window").total_seconds()
-    status, keys = reports.status.copy(), []
-    time_dim, position = None, None
+    status, keys, position = reports.status.copy(), [], None
     when = valid_time(field)
     if when is not None and set(when.dims) & set(grid.dims):
         when = None  # a time for each cell, as in a composite, names no slice
     when = None if when is None else when.squeeze()
-    if when is None or reports.time is None:
-        _check_untimed(reports, when, window, joint_time)
-    elif not when.ndim and reach is None:
-        _warn_if_far(reports.time[status == 0], when, field)
-    else:
-        _check_calendars(reports.time, when)
-        valid, seconds = as_seconds(when.values), as_seconds(reports.time)
-        mark(status, np.isnan(seconds), Status.MISSING_TIME)
-        key = _nearest(xr.Variable(when.dims, valid), seconds, reach)
-        inside = key.reports >= 0
-        if joint_time and when.ndim:
-            time_dim, position = when.dims[0], _position(valid, seconds, when)
-            if reach is None:
-                inside |= (seconds >= valid.min()) & (seconds <= valid.max())
-        else:
-            keys.append(key)
-        mark(status, ~inside, Status.OUTSIDE_WINDOW)
-
     timed = () if when is None or reports.time is None else when.dims
+    if when is not None and reports.time is not None:
+        key, position = match_times(reports, status, field, when, reach, joint_time)
+        keys += [] if key is None else [key]
+    elif window is not None and len(reports):
+        lacking = "the field has no valid time" if when is None else "the reports have no time"
+        warn(f"window={window!r} has no effect, because {lacking}.", ObservationWarning)
+    time_dim = None if position is None else timed[0]
+
     axes = levels.vertical_axes(field, grid)
-    for key in _label_keys(reports.table, field, grid, timed, axes):
+    for key in _label_keys(reports, field, grid, when, axes):
         mark(status, key.reports < 0, Status.NO_MATCHING_SLICE)
         keys.append(key)
+    if when is None or reports.time is None:
+        check_untimed(reports, field, when, {*grid.dims, *(dim for key in keys for dim in key.slices.dims)})
+        if joint_time and when is not None and when.ndim and len(reports):
+            raise InputError("A prior with a timescale needs each report's time. Add a 'time' column.")
 
     slices, codes = xr.Variable((), np.int64(0)), np.zeros(len(reports), np.int64)
     for key in keys:
@@ -218,95 +207,6 @@ def _on_levels(
     return profiles.OnLevels(usable[uses.report[order]], uses.level[order], uses.value[order])
 
 
-def _check_untimed(reports: Reports, when: xr.DataArray | None, window: Any, joint_time: bool) -> None:
-    if when is not None and when.ndim and len(reports):
-        column = columns.find(reports.table.columns, "time")
-        if column is not None:
-            raise InputError(
-                f"Column {column!r} holds no dates (it starts with {reports.table[column].iloc[0]}), so it "
-                "cannot be matched with the field's times. Convert it with pandas.to_datetime, or drop it to "
-                "use every report at every time."
-            )
-        if joint_time:
-            raise InputError("A prior with a timescale needs each report's time. Add a 'time' column.")
-    if window is not None and len(reports):
-        lacking = "the field has no valid time" if when is None else "the reports have no time"
-        warn(f"window={window!r} has no effect, because {lacking}.", ObservationWarning)
-
-
-def _check_calendars(times: np.ndarray, when: xr.DataArray) -> None:
-    theirs, ours = calendar_of(times), calendar_of(when.values)
-    if theirs != ours and len(times):
-        raise InputError(
-            f"The reports' times are in the {theirs} calendar and the field's in the {ours} calendar. "
-            "Give the reports dates that the field's calendar has, as cftime dates or as text, or convert "
-            "the field with convert_calendar."
-        )
-
-
-def _warn_if_far(times: np.ndarray, when: xr.DataArray, field: xr.DataArray) -> None:
-    if not len(times) or pd.isna(when.values):
-        return
-    theirs, ours = calendar_of(times), calendar_of(when.values)
-    date = pd.Timestamp(when.values[()]) if when.dtype.kind == "M" else when.item()
-    if theirs != ours:
-        warn(
-            f"The reports' times are in the {theirs} calendar and the field's, {date}, in the {ours} "
-            "calendar. They were not compared, and every report is used.",
-            ObservationWarning,
-        )
-        return
-    # A monthly mean is stamped with the month's start or its middle.
-    is_mean = "time: mean" in str(field.attrs.get("cell_methods")) or (date.day, date.hour) == (1, 0)
-    days = np.abs(as_seconds(times) - as_seconds(when.values)) / _DAY
-    if (far := days > (31 if is_mean else 2)).any():
-        warn(
-            f"{far.sum():,} of {len(times):,} reports are far from the field's valid time, {date} (up to "
-            f"{days[far].max():,.0f} days), and are used all the same. Pass window= to choose which count.",
-            ObservationWarning,
-        )
-
-
-def _nearest(valid: xr.Variable, seconds: np.ndarray, reach: float | None) -> _Key:
-    """A report midway between two valid times goes to the earlier."""
-    distinct, codes = np.unique(valid.values, return_inverse=True)
-    slices = valid.copy(data=codes.reshape(valid.shape))
-    distinct = distinct[~np.isnan(distinct)]
-    if not len(distinct):
-        raise InputError("The field's valid time is missing (NaT). Set it, or drop that coordinate.")
-    gaps = np.diff(distinct)
-    if reach is not None or not len(gaps):
-        before = after = np.full(len(distinct), np.inf if reach is None else reach)
-    else:
-        # Months differ in length, but a much longer gap is a hole in the series and not a step.
-        left, right = np.append(gaps[0], gaps), np.append(gaps, gaps[-1])
-        before, after = (np.where(a <= 1.15 * b, a, b) / 2 for a, b in ((left, right), (right, left)))
-    nearest = np.searchsorted(distinct[:-1] + gaps / 2, seconds)
-    offset = seconds - distinct[nearest]
-    inside = (offset >= -before[nearest] - 1e-6) & (offset <= after[nearest] + 1e-6)
-    return _Key(slices, np.where(inside, nearest, -1))
-
-
-def check_one_series(valid: np.ndarray, when: xr.DataArray) -> None:
-    """Times that are solved jointly must run along one dimension, in order. ``valid`` is their seconds."""
-    if valid.ndim > 1:
-        raise InputError(
-            f"The valid time varies along {when.dims}, but a prior with a timescale needs one time "
-            "dimension. Select one forecast, or one step."
-        )
-    if not ((np.diff(valid) > 0).all() or (np.diff(valid) < 0).all()):
-        raise InputError(
-            f"The valid times along {when.dims[0]!r} repeat or are out of order, but a prior with a "
-            "timescale needs them in order. Sort them with sortby, and drop the repeats."
-        )
-
-
-def _position(valid: np.ndarray, seconds: np.ndarray, when: xr.DataArray) -> np.ndarray:
-    check_one_series(valid, when)
-    order = np.argsort(valid)
-    return np.nan_to_num(np.interp(seconds, valid[order], order))
-
-
 def label_column(table: pd.DataFrame, coord: xr.DataArray) -> Hashable | None:
     """The column that gives each report's value of this coordinate."""
     if (axis := levels.as_axis(coord)) is not None:
@@ -318,8 +218,9 @@ def label_column(table: pd.DataFrame, coord: xr.DataArray) -> Hashable | None:
 
 
 def _label_keys(
-    table: pd.DataFrame, field: xr.DataArray, grid: Grid, timed: tuple, axes: list[VerticalAxis]
-) -> list[_Key]:
+    reports: Reports, field: xr.DataArray, grid: Grid, when: xr.DataArray | None, axes: list[VerticalAxis]
+) -> list[Key]:
+    table, timed = reports.table, () if when is None or reports.time is None else when.dims
     keys, done = [], {*grid.dims, *(dim for axis in axes for dim in axis.coord.dims)}
     for name in dict.fromkeys([*field.dims, *field.coords]):
         if name in grid.dims or (coord := field[name]).ndim > 1 or done & set(coord.dims):
@@ -327,7 +228,11 @@ def _label_keys(
         # A single value says little: member 0 is not a report's member.
         if coord.size == 1:
             continue
-        if holds_dates(coord) or (column := label_column(table, coord)) is None:
+        column = None if holds_dates(coord) else label_column(table, coord)
+        if column is None:
+            if (when is None or holds_dates(coord)) and (key := _by_date_part(reports, coord)) is not None:
+                keys.append(key)
+                done |= set(coord.dims)
             continue
         # Time already picks these slices, unless the reports are themselves forecasts at several steps.
         if set(coord.dims) & set(timed) and (len(timed) == 1 or table[column].nunique() < 2):
@@ -344,7 +249,28 @@ def _label_keys(
     return keys
 
 
-def _by_label(table: pd.DataFrame, column: Hashable, coord: xr.DataArray) -> _Key:
+def _by_date_part(reports: Reports, coord: xr.DataArray) -> Key | None:
+    """For dated reports on a climatology's months or days, and for reports by year on a series of years."""
+    if holds_dates(coord):
+        column, years = dates.find_parts(reports.table).get("year"), coord.dt.year
+        if reports.time is not None or column is None or len(np.unique(years)) < years.size:
+            return None
+        return _by_label(reports.table, column, years)
+    part = {"doy": "dayofyear"}.get(columns.key(coord.name), columns.key(coord.name))
+    if reports.time is None or part not in _DATE_PARTS or (coord.dtype.kind in "fiu") == (part == "season"):
+        return None
+    if part in ("month", "dayofyear") and coord.min() < 1:
+        raise InputError(
+            f"The field's {coord.name!r} must count from 1 to be matched with the reports' dates, but "
+            f"starts at {coord.min().item()}. Give it those numbers with assign_coords."
+        )
+    known = ~pd.isna(reports.time)
+    parts = getattr(xr.DataArray(reports.time[known]).dt, part).values if known.any() else []
+    table = pd.DataFrame({part: pd.Series(parts, np.flatnonzero(known))}).reindex(range(len(reports)))
+    return _by_label(table, part, coord)
+
+
+def _by_label(table: pd.DataFrame, column: Hashable, coord: xr.DataArray) -> Key:
     labels, given = coord.values.ravel(), table[column]
     if labels.dtype.kind in "fiu":
         if given.dtype.kind == "M" or (columns.key(column) == "time" and given.dtype.kind not in "fiu"):
@@ -370,4 +296,4 @@ def _by_label(table: pd.DataFrame, column: Hashable, coord: xr.DataArray) -> _Ke
             labels, given = labels.astype(str), given.astype(str)
         distinct, codes = np.unique(labels, return_inverse=True)
         found = pd.Index(distinct).get_indexer(pd.Index(given))
-    return _Key(xr.Variable(coord.dims, codes.reshape(coord.shape)), found)
+    return Key(xr.Variable(coord.dims, codes.reshape(coord.shape)), found)

@@ -10,6 +10,7 @@ import pandas as pd
 from xdamp.errors import InputError
 from xdamp.grids import names
 
+DATE = "date date_utc obs_date datum fecha | observation_date mess_datum yyyymmdd"
 # Spellings are compared as `key` gives them. An earlier tier, before a "|", wins over a later one.
 ROLES = {
     "lat": f"lat latitude | {names.LATITUDE.names} lat_deg lat_dd latitude_deg decimal_latitude station_lat "
@@ -19,7 +20,8 @@ ROLES = {
     "y": f"y | {names.Y.names} {names.ROTATED_LATITUDE.names}",
     "x": f"x | {names.X.names} {names.ROTATED_LONGITUDE.names}",
     "time": "valid_time | time | datetime timestamp time_utc datetime_utc obs_time observation_time "
-    "report_timestamp iso_time valid juld | date date_utc obs_date datum fecha",
+    "report_timestamp iso_time valid juld | unix_time unix_timestamp | epoch epoch_time | mjd dtg zeit "
+    f"zeitstempel | {DATE}",
     "value": "value | values obs_value observation_value observation observed obs",
     "error": "error | obs_error observation_error errors err uncertainty standard_error",
 }

@@ -2,30 +2,45 @@
 
 import re
 from collections.abc import Hashable
-from datetime import datetime
-from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from xdamp.errors import InputError, ObservationWarning, warn
-from xdamp.io.tables import columns
-from xdamp.io.tables.numbers import as_numbers, as_text, rows_named
+from xdamp.errors import InputError
+from xdamp.io.tables import columns, date_text
+from xdamp.io.tables.date_numbers import from_numbers
+from xdamp.io.tables.numbers import as_numbers, as_text, is_fill, rows_named
 from xdamp.times import TRACK_TIME
 
 STANDARD = ("standard", "gregorian", "proleptic_gregorian")
-_DATE = "date date_utc obs_date datum fecha"
-_CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm])?\s*([A-Z]{1,4}|[-+]\d\d:?\d\d)?"
-# Hours east of Greenwich. Abbreviations that several zones share (CST, IST, BST) are left out.
-_ZONES = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
-_ZONES |= {"EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-_ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)(.*)", re.DOTALL)
-_YEAR_FIRST = re.compile(r"(\d{4})\s?[-/.年]\s?(\d\d?)\s?[-/.月]\s?(\d\d?)(?!\d)日?(.*)", re.DOTALL)
-_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d(:\d\d(:\d\d(\.\d+)?)?)?(Z| ?[-+]\d\d:?\d\d)?)?"
-_COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_CLOCK = r"\d{1,2}[:h]\d\d(:\d\d([.,]\d+)?)?\s*([AaPp][Mm])?\s*([A-Z]{1,4}|[-+]\d\d:?\d\d)?"
+_PARTS = {
+    "year": "year | yr yyyy yy jahr annee ano anio",
+    "month": "month | mon mo mth monat mois mes | mm",
+    "day": "day | day_of_month dy da tag jour dia | dd",
+    "dayofyear": "day_of_year doy yday year_day jday julian_day",
+    "hour": "hour | hr hh hrs hour_utc hhmm hhmmss time_of_day clock uhrzeit stunde heure hora utc gmt",
+    "minute": "minute | minutes mn mi | min",
+    "second": "second | seconds sec ss",
+}
+_TIME_WORDS = {
+    "time",
+    "date",
+    "datetime",
+    "timestamp",
+    "epoch",
+    "year",
+    "month",
+    "week",
+    "day",
+    "hour",
+    "when",
+}
+#: Dates that describe a station or a file, and not a report.
+_HOUSEKEEPING = re.compile(
+    r"start|begin|end|first|last|from|since|until|open|clos|instal|creat|updat|modif|launch|deploy|ref|init"
+)
 
 
 class Times(NamedTuple):
@@ -41,233 +56,271 @@ def find_times(
     dayfirst: bool | None = None,
 ) -> Times:
     """From the named column, or by convention: one column, a date and a clock, or year, month and day."""
+    column = _time_column(table) if column is None else column
+    parts = {} if column is not None and table[column].dtype.kind == "M" else find_parts(table)
+    has_day = "year" in parts and ("dayofyear" in parts or {"month", "day"} <= set(parts))
     if column is None:
-        # WRF has a record counter, Time, beside the dates that were found for it.
-        dates_found = "time" in table.columns and table["time"].dtype.kind == "M"
-        counters = [name for name, dtype in table.dtypes.items() if dates_found and dtype.kind in "iu"]
-        column = columns.find([name for name in table.columns if name not in counters], "time")
-    if column is None:
-        dated = [name for name, dtype in table.dtypes.items() if dtype.kind == "M" and name != TRACK_TIME]
-        if len(dated) != 1:
-            return Times(_from_parts(table, calendar), None)
-        column = dated[0]
+        if has_day or {"year", "month"} <= set(parts):
+            return Times(_from_parts(table, parts, _clock_of(table, parts), calendar), None)
+        return _by_content(table, calendar, dayfirst)
+
     series, units = table[column], columns.units_of(table, column)
-    date = columns.spelled(table.columns, _DATE, "the date")
-    if date is not None and (series.dtype.kind != "M" or (date == column and _all_midnight(series))):
-        hour = (
-            columns.spelled(table.columns, "hour uhrzeit heure hora", "the hour")
-            if date == column
-            else column
-        )
-        clock = None if hour is None else _clock(table[hour], columns.key(hour) != "time")
-        if clock is not None:
-            day = as_text(table[date]).str.replace(r"([T ]00:00:00|\.0)$", "", regex=True)
-            day = day.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
+    date = columns.spelled(table.columns, columns.DATE, "the date")
+    if date is None and "day" in parts and not has_day and _is_dated(table[parts["day"]]):
+        date = parts["day"]
+    if date == column and (series.dtype.kind != "M" or _all_midnight(series)):
+        if series.dtype.kind == "M":
+            series = series.dt.tz_localize(None)  # a day is that day in any zone
+        clock = _clock_of(table, find_parts(table))
+        if clock is not None and (day := _day_text(table[date], units)) is not None:
+            hour = find_parts(table)["hour"]
+            series, units = (day + " " + clock).rename(column), columns.units_of(table, hour) or units
+    elif (date is not None or has_day) and (clock := _clock(series, units=units)) is not None:
+        if date is None:
+            return Times(_from_parts(table, parts, clock, calendar, units), column)
+        if (day := _day_text(table[date], columns.units_of(table, date))) is not None:
             series = (day + " " + clock).rename(column)
-    dates = as_dates(series, units, calendar=calendar, dayfirst=dayfirst)
-    if dates is None:
-        _warn_if_serial(series)
-    return Times(dates, column)
+    return Times(as_dates(series, units, calendar=calendar, dayfirst=dayfirst), column)
+
+
+def _time_column(table: pd.DataFrame) -> Hashable | None:
+    # WRF has a record counter, Time, beside the dates that were found for it.
+    dates_found = "time" in table.columns and table["time"].dtype.kind == "M"
+    counters = {name for name, dtype in table.dtypes.items() if dates_found and dtype.kind in "iu"}
+    column = columns.find([name for name in table.columns if name not in counters], "time")
+    if column is not None:
+        return column
+    dated = [name for name, dtype in table.dtypes.items() if dtype.kind == "M" and name != TRACK_TIME]
+    return dated[0] if len(dated) == 1 else None
+
+
+def _by_content(table: pd.DataFrame, calendar: str, dayfirst: bool | None) -> Times:
+    """The one column of text that holds dates, whatever its name."""
+    dated = [name for name in dated_columns(table) if not _HOUSEKEEPING.search(columns.key(name))]
+    if len(dated) != 1:
+        return Times(None, None)
+    try:
+        renamed = table.rename(columns={dated[0]: "date"})
+        return Times(find_times(renamed, "date", calendar=calendar, dayfirst=dayfirst).values, dated[0])
+    except InputError:
+        # It may be no time at all. Matching asks for one if the field needs it.
+        return Times(None, None)
+
+
+def _is_dated(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return column.dtype.kind == "M"
+    first = [str(cell)[:100] for cell in column.head(1000).dropna().head(5)]
+    return bool(first) and all(re.search(date_text.DATED, cell) and len(cell) < 40 for cell in first)
+
+
+def dated_columns(table: pd.DataFrame) -> list[Hashable]:
+    """The columns whose first cells look like dates."""
+    names = [name for name, dtype in table.dtypes.items() if dtype.kind in "MO" and name != TRACK_TIME]
+    return [name for name in names if table[name].ndim == 1 and _is_dated(table[name])]
+
+
+def seeming_times(table: pd.DataFrame) -> list[Hashable]:
+    """The columns whose names suggest a time, or a part of one."""
+
+    def words(name: Hashable) -> set[str]:
+        return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", columns.split(name)[0])}
+
+    parts = {name for part, name in find_parts(table).items() if part in ("year", "dayofyear", "hour")}
+    return [
+        name for name in table.columns if name != TRACK_TIME and (name in parts or words(name) & _TIME_WORDS)
+    ]
+
+
+def find_parts(table: pd.DataFrame) -> dict[str, Hashable]:
+    """The columns that hold the year, the month and so on, by the part's name."""
+    names = list(table.columns)
+    # The buoy archives tell the month, MM, from the minute, mm, by letter case alone.
+    minute = "mm" if "MM" in names and "mm" in names else None
+    names = [name for name in names if name != minute]
+    found = {}
+    for part, tiers in _PARTS.items():
+        matches = (
+            [name for name in names if columns.key(name) in columns.keys(tier)] for tier in tiers.split("|")
+        )
+        if first := next(filter(None, matches), None):
+            found[part] = first[0]
+    if minute is not None:
+        found["minute"] = minute
+    # Alone, these are more likely rain, a wind direction or the least of something.
+    for part, short, needs in (("month", "mm", "day"), ("day", "dd", "month"), ("minute", "min", "hour")):
+        if part in found and columns.key(found[part]) == short and needs not in found:
+            del found[part]
+    if "day" in found and columns.key(found["day"]) == "dd" and columns.key(found["month"]) == "month":
+        del found["day"]
+    return found
+
+
+def dated_by(table: pd.DataFrame) -> Literal["day", "month"] | None:
+    """For reports that all fall at midnight: whether the table names only their day, or their month."""
+    column, parts = _time_column(table), find_parts(table)
+    if "hour" in parts:
+        return None
+    if column is None and {"year", "month"} <= set(parts):
+        return "day" if "day" in parts or "dayofyear" in parts else "month"
+    if column is None and len(dated := dated_columns(table)) != 1:
+        return "day" if "dayofyear" in parts else None
+    column = dated[0] if column is None else column
+    first = as_text(table[column].dropna().head(100)).dropna()
+    if table[column].dtype.kind != "M":
+        if first.str.fullmatch(rf"(?i){date_text.MONTH}|(18|19|20|21)\d{{4}}(\.0)?").all():
+            return "month"
+        if first.str.fullmatch(r"\d{7,8}(\.0)?").all() or (
+            _is_dated(table[column]) and not first.str.contains(r":|\d[T_ ]\d\d(?:\d\d)*Z?$").any()
+        ):
+            return "day"
+    return "day" if columns.key(column) in columns.keys(f"{columns.DATE} day") else None
 
 
 def _all_midnight(dates: pd.Series) -> bool:
-    return dates.dt.tz is None and dates.dt.normalize().equals(dates)
+    wall = dates.dt.tz_localize(None).to_numpy()
+    return bool(((wall == wall.astype("M8[D]")) | np.isnat(wall)).all())
 
 
-def _clock(column: pd.Series, is_hour: bool) -> pd.Series | None:
-    """A time of day as text; None if the column holds something else."""
-    if column.dtype.kind in "fiu" or (column.dtype.kind == "O" and as_text(column).str.isdigit().all()):
-        number = as_numbers(column)
-        if np.nanmax(number, initial=0) > 2400:
+def _day_text(column: pd.Series, units: str | None) -> pd.Series | None:
+    """Dates as text that a clock can follow; None if they have clocks of their own."""
+    day = as_text(column)
+    if column.dtype.kind in "fiu" or day.dropna().str.fullmatch(r"\d+").all():
+        if (dates := from_numbers(column, units, "standard")) is None or dates.dtype.kind != "M":
             return None
-        minutes = (
-            60 * number if is_hour or np.nanmax(number, initial=0) <= 24 else number - number // 100 * 40
-        )
-        column = pd.Series(pd.to_timedelta(minutes, "min").round("s"), column.index)
-    if column.dtype.kind == "m":
-        return (pd.Timestamp(0) + column.where(column < pd.Timedelta("1D"))).dt.strftime("%H:%M:%S")
-    text = as_text(column)
-    return text if text.notna().any() and text.dropna().str.fullmatch(_CLOCK).all() else None
+        day = as_text(pd.Series(dates, column.index))
+    day = day.str.replace(r"[T ]00:00(:00(\.0+)?)?(Z|[-+]\d\d:\d\d)?$", "", regex=True)
+    return None if day.str.contains(":").any() else day
 
 
-def _from_parts(table: pd.DataFrame, calendar: str) -> np.ndarray | None:
-    found = [
-        columns.named(table.columns, part) for part in ("year", "month", "day", "hour", "minute", "second")
-    ]
-    if None in found[:3]:
+def _clock_of(table: pd.DataFrame, parts: dict[str, Hashable]) -> pd.Series | None:
+    if "hour" not in parts:
         return None
-    parts = np.stack([np.zeros(len(table)) if c is None else as_numbers(table[c]) for c in found], axis=1)
-    codes, distinct = pd.MultiIndex.from_arrays(list(parts.T)).factorize()
-    spelling = "{:04.0f}-{:02.0f}-{:02.0f} {:02.0f}:{:02.0f}:{:02.0f}"
-    text = np.array([None if np.isnan(row).any() else spelling.format(*row) for row in distinct], object)
-    return as_dates(pd.Series(text[codes], table.index, name=found[2]), calendar=calendar)
+    hour = table[parts["hour"]]
+    if "minute" not in parts or not _is_numeric(hour):
+        return _clock(hour, units="hours")
+    minute, second = (_part(table, parts.get(part)) for part in ("minute", "second"))
+    return _clock_text(3600 * _part(table, parts["hour"]) + 60 * minute + second, hour)
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "fiu"
+    return bool(as_text(column.head(1000)).dropna().str.fullmatch(r"\d+\.?\d*").all())
+
+
+def _part(table: pd.DataFrame, column: Hashable | None) -> np.ndarray:
+    if column is None:
+        return np.zeros(len(table))
+    cells = table[column]
+    if cells.dtype.kind == "O":
+        cells = cells.map(
+            lambda cell: date_text.month_number(cell.strip()) if isinstance(cell, str) else cell
+        )
+    numbers = as_numbers(cells)
+    return np.where(is_fill(numbers), np.nan, numbers)
+
+
+def _clock(column: pd.Series, units: str | None) -> pd.Series | None:
+    """A time of day as text; None if the column holds something else."""
+    if column.dtype.kind == "M" or " since " in str(units):
+        return None
+    if column.dtype.kind == "m":
+        return _clock_text(column.dt.total_seconds().to_numpy(float, na_value=np.nan), column)
+    if not _is_numeric(column):
+        text = as_text(column)
+        return text if text.notna().any() and text.dropna().str.fullmatch(_CLOCK).all() else None
+    number = as_numbers(column)
+    number = np.where(is_fill(number), np.nan, number)
+    most, unit = np.nanmax(number, initial=0), columns.key(units)
+    # Zeros in front tell 0015, a quarter past midnight, from hour 15.
+    digits = as_text(column.head(1000)).str.len().max() if column.dtype.kind == "O" else 0
+    digits = 0 if pd.isna(digits) or (number % 1 > 0).any() else digits
+    if unit in ("s", "sec", "seconds") or unit in ("min", "minutes"):
+        seconds = number * (60 if unit.startswith("m") else 1)
+    elif most > 240000:
+        return None
+    elif most > 2400 or digits > 4 or "hhmmss" in (unit, columns.key(column.name)):
+        seconds = number // 10000 * 3600 + number // 100 % 100 * 60 + number % 100
+    elif most > 24 or digits > 2 or "hhmm" in (unit, columns.key(column.name)):
+        seconds = number // 100 * 3600 + number % 100 * 60
+    else:  # A spreadsheet keeps a time of day as a fraction of the day.
+        seconds = number * (86400 if most < 1 and not unit.startswith("h") else 3600)
+    return _clock_text(seconds, column)
+
+
+def _clock_text(seconds: np.ndarray, column: pd.Series) -> pd.Series:
+    if (wrong := (seconds < 0) | (seconds > 86400)).any():
+        raise InputError(
+            f"Column {column.name!r} holds {column[wrong].iloc[0]}, which gives no time of day "
+            f"({rows_named(column, wrong)}). Write it as 06:30, or leave the cell empty."
+        )
+    codes, distinct = pd.factorize(np.round(seconds))
+    text = [f"{each // 3600:02.0f}:{each // 60 % 60:02.0f}:{each % 60:02.0f}" for each in distinct]
+    return pd.Series(np.array([*text, None], object)[codes], column.index, dtype="string")
+
+
+def _from_parts(
+    table: pd.DataFrame, parts: dict[str, Hashable], clock: pd.Series | None, calendar: str, zone: Any = None
+) -> np.ndarray | None:
+    year = _part(table, parts["year"])
+    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
+    is_ordinal = "dayofyear" in parts and not {"month", "day"} <= set(parts)
+    month, day = (
+        _part(table, parts[part]) if part in parts and not is_ordinal else np.ones(len(table))
+        for part in ("month", "day")
+    )
+    later = _part(table, parts["dayofyear"]) - 1 if is_ordinal else day % 1
+    if (wrong := (later < 0) | (later >= 366)).any():
+        raise InputError(
+            f"Column {parts['dayofyear']!r} must count days from 1 ({rows_named(table, wrong)})."
+        )
+    codes, distinct = pd.MultiIndex.from_arrays([year, month, np.floor(day), np.isnan(later)]).factorize()
+    days = [
+        None if np.isnan(row).any() or row[3] else "{:04.0f}-{:02.0f}-{:02.0f}".format(*row)
+        for row in distinct
+    ]
+    text = pd.Series(np.array(days, object)[codes], table.index, dtype="string")
+    if zone is None and "hour" in parts:
+        zone = columns.units_of(table, parts["hour"])
+    name = ", ".join(str(parts[part]) for part in ("year", "month", "day") if part in parts)
+    dates = as_dates((text if clock is None else text + " " + clock).rename(name), zone, calendar=calendar)
+    if dates is not None and (moved := (later > 0) & ~pd.isna(dates)).any():
+        shift = np.round(later[moved] * 86400).astype("m8[s]")
+        dates[moved] += shift.astype(object) if dates.dtype == object else shift
+    return dates
 
 
 def as_dates(
     column: pd.Series, units: str | None = None, *, calendar: str = "standard", dayfirst: bool | None = None
 ) -> np.ndarray | None:
     """Dates; None for numbers that are not dates. Text is read in `calendar` if all of it fits there."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
     if column.dtype.kind == "M":
         aware = getattr(column.dt, "tz", None) is not None
         return (column.dt.tz_convert(None) if aware else column).to_numpy()
     if column.dtype.kind in "mb" or column.isna().all():
         return None
     if column.dtype.kind in "fiu":
-        return _from_numbers(column, units, calendar)
+        return from_numbers(column, units, calendar)
     codes, distinct = pd.factorize(column)
     if hasattr(distinct[0], "calendar"):
         return np.append(np.asarray(distinct, object), [None])[codes]  # type: ignore[list-item]
     text = as_text(pd.Series(np.asarray(distinct, object)))
     if text.dropna().str.fullmatch(r"-?[\d.]+").all() and not text.str.contains(r"\..*\.").any():
-        return _from_numbers(pd.Series(as_numbers(column), column.index), units, calendar)
-    text = _year_first(text, column.name, dayfirst)
-    if calendar not in STANDARD and (dates := _in_calendar(text, calendar)) is not None:
+        return from_numbers(column, units, calendar)
+    text = date_text.year_first(text, column.name, dayfirst)
+    if calendar not in STANDARD and (dates := date_text.in_calendar(text, calendar)) is not None:
         return np.append(dates, [None])[codes]  # type: ignore[list-item]
-    dates = _parse(text, units)
+    dates = date_text.parse(text, units)
     if (unread := np.append(np.isnat(dates) & text.notna().to_numpy(), False)[codes]).any():
         raise InputError(
-            f"Column {column.name!r} holds {column[unread].iloc[0]!r}, which is not a whole date in the "
+            f"Column {column.name!r} holds {column[unread].iloc[0]!r:.100}, which is not a whole date in the "
             f"{calendar} calendar with a known time zone ({rows_named(column, unread)}). Write times as "
             "2020-01-31 06:00 or 2020-01-31T07:00+01:00, or leave the cell empty."
         )
     return np.append(dates, np.datetime64("NaT", "us"))[codes]
-
-
-def _from_numbers(column: pd.Series, units: str | None, calendar: str) -> np.ndarray | None:
-    numbers = as_numbers(column)
-    if units is not None and " since " in units:
-        try:
-            attrs = {"units": units, "calendar": calendar}
-            dates = xr.decode_cf(xr.Dataset({"t": ("row", numbers, attrs)}))["t"].values
-            return np.where(np.isnan(numbers), None, dates) if dates.dtype == object else dates  # type: ignore[call-overload]
-        except (ValueError, OverflowError):
-            raise InputError(f"Column {column.name!r} cannot be read as dates in {units!r}.") from None
-    known = np.isfinite(numbers)
-    distinct, codes = np.unique(numbers[known], return_inverse=True)
-    if not len(distinct) or (distinct % 1).any():
-        return None
-    for digits, spelling in _COMPACT.items():
-        if 18 * 10 ** (digits - 2) <= distinct[0] and distinct[-1] < 23 * 10 ** (digits - 2):
-            parsed = pd.to_datetime(distinct.astype(np.int64).astype(str), format=spelling, errors="coerce")
-            if not parsed.hasnans:
-                dates = np.full(len(numbers), np.datetime64("NaT", "us"))
-                dates[known] = parsed.to_numpy()[codes]
-                return dates
-    return None
-
-
-def _warn_if_serial(column: pd.Series) -> None:
-    """Numbers that look like dates are not guessed at, because several origins give plausible ones."""
-    if column.dtype.kind not in "fiu" or column.isna().all():
-        return
-    for low, high, units in ((2e4, 7e4, "days since 1899-12-30"), (1e8, 4e9, "seconds since 1970-01-01")):
-        if low < column.min() and column.max() < high:
-            warn(
-                f"Column {column.name!r} holds numbers such as {column.min()}, which are not read as dates. "
-                f"Save them as dates, or put their origin in the column's name: '{column.name} [{units}]'.",
-                ObservationWarning,
-            )
-
-
-def _year_first(text: pd.Series, name: Hashable, dayfirst: bool | None) -> pd.Series:
-    """With numeric dates respelled as year-month-day. One order must hold for the whole column."""
-    if text.dropna().str.fullmatch(_ISO).all():
-        return text
-    last = text.str.extract(f"^(?:[A-Za-z]{{2,9}}[.,]? +)?{_YEAR_LAST.pattern}").dropna()
-    if len(last):
-        first, second = last[0].astype(int), last[2].astype(int)
-        if dayfirst is None and (first > 12).any() != (second > 12).any():
-            dayfirst = bool((first > 12).any())
-        if dayfirst is None and (first != second).any():
-            raise InputError(
-                f"Column {name!r} holds {text[(first != second).idxmax()]!r}, and the column does not settle "
-                "whether the day or the month comes first. Write dates as year-month-day, or pass "
-                "dayfirst=True or dayfirst=False to read_observations."
-            )
-        year = last[3].astype(int)
-        year = year.where(year > 99, year + np.where(year < 69, 2000, 1900))
-        day, month = (first, second) if dayfirst else (second, first)
-        text = text.copy()
-        text[last.index] = year.astype(str) + "-" + month.astype(str) + "-" + day.astype(str) + last[4]
-
-    def respell(found: re.Match[str]) -> str:
-        clock = re.sub(r"^[T_,\s]+", "", found[4])
-        clock = re.sub(r"^(\d\d)\s*(?=$|[A-Z])", r"\1:00 ", re.sub(r"^(\d\d?)\.(\d\d)\.", r"\1:\2:", clock))
-        return f"{found[1]}-{found[2]:0>2}-{found[3]:0>2} {clock}".strip()
-
-    return text.str.replace(re.compile(f"^{_YEAR_FIRST.pattern}"), respell, regex=True)
-
-
-def _in_calendar(text: pd.Series, calendar: str) -> np.ndarray | None:
-    import cftime
-
-    dates = np.full(len(text), None, object)
-    for i, item in text.dropna().items():
-        # The clock and its zone are read on a day that every calendar has.
-        found = _YEAR_FIRST.fullmatch(item)
-        clock = _parse_one(re.sub(r"(UTC|GMT)(?=[-+])", "", f"2001-01-15{found[4]}")) if found else None
-        if found is None or clock is None:
-            return None
-        since = pd.to_datetime(clock, utc=True) - pd.Timestamp("2001-01-15", tz="UTC")
-        try:
-            day = cftime.datetime(int(found[1]), int(found[2]), int(found[3]), calendar=calendar)
-        except ValueError:
-            return None
-        dates[i] = day + since.to_pytimedelta()
-    return dates
-
-
-def _parse(text: pd.Series, zone: str | None) -> np.ndarray:
-    """NaT where unreadable. `zone`, from a header such as "time (CET)", is for times that state none."""
-    if text.str.contains("UTC|GMT").any():
-        text = text.str.replace(r"\s*(?:UTC|GMT)$", "Z", regex=True)
-        # dateutil would read "UTC+1" as POSIX does, with the sign reversed.
-        text = text.str.replace(r"\s*(?:UTC|GMT)\s*([-+]\d)", r" \1", regex=True)
-    iso = text.str.fullmatch(_ISO, na=False).to_numpy(bool)
-    other = [_parse_one(item) if isinstance(item, str) else None for item in text[~iso]]
-    dates, bare = np.full(len(text), np.datetime64("NaT", "us")), np.zeros(len(text), bool)
-    for where, parsed in (
-        (iso, pd.to_datetime(text[iso].to_numpy(object), format="ISO8601", utc=True, errors="coerce")),
-        (~iso, pd.to_datetime(other, utc=True, errors="coerce")),
-    ):
-        dates[where] = parsed.tz_convert(None).to_numpy()
-    if zone is None or not re.fullmatch(r"[A-Z]{2,4}([-+][\d:]+)?|[A-Z]\w+/[A-Z][\w/-]+|(?i:local.*)", zone):
-        return dates
-    bare[iso] = ~text[iso].str.contains(r"[T ].*[-+Z]").to_numpy(bool)
-    bare[~iso] = [date is not None and date.tzinfo is None for date in other]
-    dates[bare] = _in_utc(dates[bare], zone)
-    return dates
-
-
-def _in_utc(local: np.ndarray, zone: str) -> np.ndarray:
-    noon = _parse_one("2001-01-15 12:00 " + re.sub(r"^(UTC|GMT)(?=[-+])", "", zone))
-    if noon is not None and noon.tzinfo is not None:
-        return local - np.timedelta64(noon.utcoffset())
-    try:
-        return pd.DatetimeIndex(local).tz_localize(ZoneInfo(zone), "NaT", "NaT").tz_convert(None).to_numpy()
-    except (KeyError, ValueError):
-        return np.full_like(local, np.datetime64("NaT"))
-
-
-def _zone(name: str | None, offset: int | None) -> int | None:
-    if offset is not None or name is None:
-        return offset
-    if name not in _ZONES:
-        raise ValueError(name)
-    return 3600 * _ZONES[name]
-
-
-def _parse_one(text: str) -> Any:
-    from dateutil import parser
-
-    # A second reading, with other defaults, exposes a date that lacks a part or could be read two ways.
-    swap = not re.search(r"(^|\s)\d{4}[-/.\d]", text)
-    try:
-        one = parser.parse(text, default=datetime(2000, 1, 1), tzinfos=_zone)
-        other = parser.parse(text, default=datetime(2004, 3, 3), tzinfos=_zone, dayfirst=swap)
-    except (ValueError, OverflowError):
-        return None
-    return one if one == other or re.fullmatch(r"\d{4}-\d\d", text) else None
 
 
 def calendar_of(dates: np.ndarray) -> str:
