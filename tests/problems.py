@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from xdamp.engines.observed import Observer
-from xdamp.engines.problem import Problem
+from xdamp.engines.equations import NormalEquations
+from xdamp.engines.interpolation import Interpolation
 from xdamp.grids import find_grid
 from xdamp.priors.precision import Discretisation, matern_precision
 
@@ -35,12 +35,12 @@ def problem(field, lengthscale, *, share=0.05, error=0.1, nu=1, method="nearest"
     y, x = (rng.uniform(along.min(), along.max(), count) for along in grid.positions())
     at = grid.locate_on(mesh, y, x, method)
     free = np.broadcast_to(prior.free, mesh.shape).ravel()
-    observer = Observer(mesh.shape, at.cells, at.weights * free[at.cells])
+    observer = Interpolation(mesh.shape, at.cells, at.weights * free[at.cells])
     scale = (111.2 if grid.on_sphere else 1) / lengthscale
     waves = rng.standard_normal((2, 30)) * scale * np.geomspace(0.3, 10, 30)
     values = np.cos(np.outer(y, waves[0]) + np.outer(x, waves[1])) @ np.geomspace(0.5, 0.02, 30)
     values += error * rng.standard_normal(count)
     weight = np.full(count, error**-2)
-    return Problem(discretisation.lattice, prior, observer.gram(weight)), observer.spread(weight * values)[
-        None
-    ]
+    return NormalEquations(discretisation.lattice, prior, observer.gram(weight)), observer.transpose(
+        weight * values
+    )[None]

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from tests.problems import globe, plane, problem, sphere
-from xdamp.engines.observed import Observer
-from xdamp.engines.problem import DATA_OFFSETS, Coupling, Lattice, Precision, Problem
+from xdamp.engines.equations import DATA_OFFSETS, Coupling, Lattice, NormalEquations, Precision
+from xdamp.engines.interpolation import Interpolation
 
 
 def basis(p):
@@ -88,10 +88,10 @@ def kriged(p, error, corners=1, count=30):
     nodes = np.setdiff1d(np.r_[0, nx, 2 * nx, ny * nx - 1, rng.integers(0, ny * nx, 12)], cells)
     prior = covariance_with(sp.eye_array(ny * nx, format="csr")[nodes])[nodes].diagonal()
     variance = prior - np.einsum("nk,kn->n", seen[nodes], np.linalg.solve(among, seen[nodes].T))
-    observer, precision = Observer((ny, nx), cells, weights), np.full(count, error**-2)
+    observer, precision = Interpolation((ny, nx), cells, weights), np.full(count, error**-2)
     mean = (seen @ np.linalg.solve(among, values)).reshape(ny, nx)
     posed = replace(p, data=observer.gram(precision))
-    return posed, observer.spread(precision * values)[None], mean, nodes, variance
+    return posed, observer.transpose(precision * values)[None], mean, nodes, variance
 
 
 def scrambled(seed, times=0, largest=14):
@@ -121,7 +121,9 @@ def scrambled(seed, times=0, largest=14):
         joins = -0.4 * powers * rng.random((times - 1, degree + 1))
         coupling, powers = Coupling(joins, 0.01 * data[1:]), powers * rng.uniform(1, 2, (times, degree + 1))
     lattice = Lattice(shape, periodic, poles, False, np.arange(ny + 1), np.arange(nx + 1), np.ones((1, 1)))
-    return Problem(lattice, Precision(mass, mass + rng.random(shape), edges, free, powers), data, coupling)
+    return NormalEquations(
+        lattice, Precision(mass, mass + rng.random(shape), edges, free, powers), data, coupling
+    )
 
 
 def _coast(shape):

@@ -9,7 +9,7 @@ import pytest
 from tests.problems import globe, plane, problem, sphere
 from xdamp.engines.direct import exact
 from xdamp.engines.direct.sparse import System
-from xdamp.engines.problem import Coupling
+from xdamp.engines.equations import Coupling
 from xdamp.engines.published.history import recorded
 from xdamp.engines.published.levels import hierarchy
 from xdamp.engines.published.sweeps import State, sweep

@@ -9,7 +9,7 @@ from tests.problems import globe, plane, problem
 from xdamp.engines.direct import variance as module
 from xdamp.engines.direct.frontal import dissection, factor
 from xdamp.engines.direct.variance import STEPS, affordable, memory, variance
-from xdamp.engines.problem import Coupling, Problem
+from xdamp.engines.equations import Coupling, NormalEquations
 from xdamp.errors import ConvergenceError
 from xdamp.priors import dynamics
 
@@ -56,7 +56,7 @@ def test_a_stationary_series_keeps_the_variance_of_one_time(nu, lengthscale, ste
     expected = variance(p).variance
     own, beside = dynamics.decay(np.full(2, step), p.prior.powers)
     data = np.stack([p.data] * 3)
-    series = Problem(p.lattice, p.prior._replace(powers=own), data, Coupling(beside, data[1:]))
+    series = NormalEquations(p.lattice, p.prior._replace(powers=own), data, Coupling(beside, data[1:]))
     monkeypatch.setattr(module, "_goes_through_time", lambda *_: through_time)
     found = variance(series)
     np.testing.assert_allclose(found.variance, np.stack([expected] * 3), rtol=min(found.relative_error, 1e-6))

@@ -11,7 +11,7 @@ from tests.problems import globe, plane, sphere
 from xdamp.engines.direct import exact
 from xdamp.engines.direct.sparse import System
 from xdamp.engines.direct.variance import variance
-from xdamp.engines.problem import Problem
+from xdamp.engines.equations import NormalEquations
 from xdamp.grids import EARTH_RADIUS, find_grid
 from xdamp.priors.precision import Discretisation, matern_precision
 
@@ -33,7 +33,7 @@ class Prior:
             lengthscale = grid.to_mesh(mesh, lengthscale)
         self.shape = Discretisation(mesh, **shape)
         self.precision = matern_precision(self.shape, lengthscale, nu, grid.spacing, grid.on_sphere)
-        self.problem = Problem(self.shape.lattice, self.precision, np.zeros((1, *mesh.shape)))
+        self.problem = NormalEquations(self.shape.lattice, self.precision, np.zeros((1, *mesh.shape)))
 
     def variance(self):
         return self.grid.from_mesh(self.mesh, variance(self.problem).variance)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xdamp.engines.observed import Observer
+from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.settings import Engine
 from xdamp.errors import InputError
 from xdamp.grids import Grid, Location
@@ -82,7 +82,7 @@ class Case:
     state: np.ndarray  #: The background's.
     guess: np.ndarray  #: That at the reports.
     places: tuple[Location, Location]  #: On the grid and on the mesh.
-    observer: Observer  #: Reads the increment at the reports from the model's u.
+    observer: Interpolation  #: Reads the increment at the reports from the model's u.
     trend: Trend | None
     status: np.ndarray
     value: np.ndarray  #: As assimilated, like ``error``.
@@ -136,7 +136,7 @@ def make_case(
     location, observer = places[0], mesh_observer(model, places[1], valid)
     if reports.position is not None:
         location = Location(state.shape, location.inside, *_in_time(location, reports.position, len(state)))
-        observer = Observer(model.shape, *_in_time(observer, reports.position, len(state)))
+        observer = Interpolation(model.shape, *_in_time(observer, reports.position, len(state)))
     guess, status = location.sample(state), reports.status.copy()
     mark(status, ~location.inside, Status.OFF_GRID)
     mark(status, np.isnan(guess), Status.MASKED_CELL)
@@ -159,7 +159,7 @@ def logarithm(background: np.ndarray) -> np.ndarray:
     return np.log(np.where(background <= 0, floor, background), dtype=float)
 
 
-def mesh_observer(model: Model, at: Location, valid: np.ndarray | None) -> Observer:
+def mesh_observer(model: Model, at: Location, valid: np.ndarray | None) -> Interpolation:
     weights, shape = at.weights, model.mesh.shape
     if valid is not None and len(weights):
         # A coastal report reads the valid cells only, as its background does.
@@ -175,10 +175,10 @@ def mesh_observer(model: Model, at: Location, valid: np.ndarray | None) -> Obser
         if np.size(factor) > 1:
             factor = np.broadcast_to(factor, shape).reshape(-1)[at.cells]
         weights = weights * factor
-    return Observer(shape, at.cells, weights).simplified()
+    return Interpolation(shape, at.cells, weights).simplified()
 
 
-def _in_time(at: Location | Observer, position: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray]:
+def _in_time(at: Location | Interpolation, position: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray]:
     """The cells and weights at the time before each position, and then at the time after."""
     before = np.minimum(position.astype(int), times - 2)[:, None]
     after, size = position[:, None] - before, int(np.prod(at.shape))

@@ -36,7 +36,7 @@ def figures(case: Case, estimate: Estimate) -> list[float]:
         np.sum(((case.value - seen) / case.error)[used] ** 2),
     )
 
-    innovation, moved, sigma = system.innovation, system.observer.read(estimate.u), case.sigma[used]
+    innovation, moved, sigma = system.innovation, system.observer.apply(estimate.u), case.sigma[used]
     if system.design is not None:
         innovation = innovation - system.design @ estimate.coefficients
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -12,7 +12,7 @@ import xarray as xr
 from xdamp import observations
 from xdamp.analysis.case import mesh_observer
 from xdamp.analysis.layers import find_layers
-from xdamp.engines.problem import Array
+from xdamp.engines.equations import Array
 from xdamp.errors import InputError
 from xdamp.grids import find_grid
 from xdamp.observations import Reports, Status

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xdamp import metrics, observations
 from xdamp.analysis.gradients import AnalysisFunction, one_slice
-from xdamp.engines.problem import Array
+from xdamp.engines.equations import Array
 from xdamp.errors import ConvergenceError, InputError
 from xdamp.grids import find_grid
 from xdamp.priors.matern import Matern

@@ -14,7 +14,7 @@ from xdamp.analysis.linear import Estimate, Workspace, make_system, solve
 from xdamp.analysis.nonlinear import solve_nonlinear
 from xdamp.analysis.progress import Progress
 from xdamp.analysis.screening import screen_case
-from xdamp.engines.problem import LANES, SMALL
+from xdamp.engines.equations import LANES, SMALL
 
 #: Windows overlap by this many timescales, across which less than 1e-3 of the correlation is left.
 _OVERLAP = 7.0

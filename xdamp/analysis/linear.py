@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xdamp.analysis.case import Case
-from xdamp.engines.observed import Observer
-from xdamp.engines.problem import Solution, Solver, Tick, fills_lanes
+from xdamp.engines.equations import Solution, Solver, Tick, fills_lanes
+from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.settings import Engine
 from xdamp.priors.model import Model
 
@@ -23,7 +23,7 @@ class System:
     """Minimise u'Qu + sum(weight (innovation - Hu - design b)²) + ridge b'b, over the used reports."""
 
     model: Model
-    observer: Observer
+    observer: Interpolation
     weight: np.ndarray
     innovation: np.ndarray
     design: np.ndarray | None
@@ -43,7 +43,7 @@ class System:
         )
 
     def pull(self, values: np.ndarray) -> np.ndarray:
-        return self.observer.spread(self.weight * values)
+        return self.observer.transpose(self.weight * values)
 
 
 class Response(NamedTuple):
@@ -87,7 +87,7 @@ class Workspace(threading.local):
 def make_system(case: Case, innovation: np.ndarray, error: np.ndarray) -> System:
     """Both arrays have an entry for each of the case's reports."""
     used = slice(None) if case.used.all() else case.used
-    observer = Observer(case.observer.shape, case.observer.cells[used], case.observer.weights[used])
+    observer = Interpolation(case.observer.shape, case.observer.cells[used], case.observer.weights[used])
     sigma = np.einsum("nk->n", observer.weights)
     weight, innovation = _weights(error[used], sigma, observer), innovation[used]
     design, ridge = None, 0.0
@@ -98,7 +98,7 @@ def make_system(case: Case, innovation: np.ndarray, error: np.ndarray) -> System
     return System(case.model, observer, weight, innovation, design, ridge)
 
 
-def _weights(error: np.ndarray, sigma: np.ndarray, observer: Observer) -> np.ndarray:
+def _weights(error: np.ndarray, sigma: np.ndarray, observer: Interpolation) -> np.ndarray:
     weight = np.maximum(error, _TIGHTEST * sigma) ** -2.0
     if len(tight := np.flatnonzero(error < _TIGHTEST * sigma)) > 1:
         # Those at one place share the greatest weight by their precisions.
@@ -158,7 +158,7 @@ def _solve_one(system: System, engine: Engine, workspace: Workspace, tick: Tick 
     columns = np.column_stack([system.design, system.innovation - system.design @ rough])
     found = workspace.solver(system, engine._tightened())(np.stack([system.pull(c) for c in columns.T]), tick)
     fields = found.increment
-    left = columns - np.column_stack([system.observer.read(field) for field in fields])
+    left = columns - np.column_stack([system.observer.apply(field) for field in fields])
     # As a sum of energies, the Schur complement is wrong only by the square of the solves' errors.
     flat = fields.reshape(len(fields), -1)
     schur = left.T @ (system.weight[:, None] * left) + [flat @ system.model.times(f).ravel() for f in fields]

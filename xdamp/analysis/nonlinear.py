@@ -5,14 +5,14 @@ import numpy as np
 from xdamp.analysis.case import Case
 from xdamp.analysis.instrument import measure
 from xdamp.analysis.linear import Estimate, Workspace, make_system, solve
-from xdamp.engines.problem import Tick
+from xdamp.engines.equations import Tick
 
 _MAX_STEPS = 60
 _TOLERANCE = 1e-4
 
 
 def increment_at_reports(case: Case, u: np.ndarray, coefficients: np.ndarray | None) -> np.ndarray:
-    moved = case.observer.read(u)
+    moved = case.observer.apply(u)
     return (
         moved if case.trend is None or coefficients is None else moved + case.trend.at_reports @ coefficients
     )

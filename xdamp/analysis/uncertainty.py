@@ -8,7 +8,7 @@ import numpy as np
 from xdamp.analysis import limits
 from xdamp.analysis.case import Case
 from xdamp.analysis.linear import Estimate, System, Workspace
-from xdamp.engines.problem import LANES, Problem, Solver, Tick
+from xdamp.engines.equations import LANES, NormalEquations, Solver, Tick
 from xdamp.engines.settings import Engine, Exact, MessagePassing
 from xdamp.errors import ConvergenceWarning, warn
 
@@ -51,7 +51,7 @@ def _noise(case: Case, system: System, seed: tuple[int, ...], times: range) -> n
     """A right-hand side whose covariance is the matrix itself."""
     key = int(np.random.SeedSequence([*seed, 2]).generate_state(1, np.uint64)[0])
     shaken = np.sqrt(system.weight) * _normals(key, case.reports.rows[case.used])
-    return system.model.noise(_streams(seed, times)) + system.observer.spread(shaken)
+    return system.model.noise(_streams(seed, times)) + system.observer.transpose(shaken)
 
 
 def _groups(count: int, cells: int) -> list[np.ndarray]:
@@ -120,14 +120,16 @@ def variance_map(
 
 
 def _in_time(
-    case: Case, system: System, problem: Problem, workspace: Workspace, tick: Tick | None
+    case: Case, system: System, problem: NormalEquations, workspace: Workspace, tick: Tick | None
 ) -> tuple[np.ndarray, float]:
     """Each time's exact variance given the others, plus the sampled variance of its mean given them."""
     from xdamp.engines.direct import variance as exact
 
     engine, times = _engine(case), range(len(problem.data))
     alone = [
-        Problem(problem.lattice, problem.prior._replace(powers=problem.prior.powers[t]), problem.data[t])
+        NormalEquations(
+            problem.lattice, problem.prior._replace(powers=problem.prior.powers[t]), problem.data[t]
+        )
         for t in times
     ]
     given = np.stack([exact.variance(each, tick).variance for each in alone])

@@ -1,1 +1,1 @@
-"""Solvers. They see arrays only: a ``Problem`` goes in and a ``Solution`` comes out."""
+"""Solvers. They see arrays only: a ``NormalEquations`` goes in and a ``Solution`` comes out."""

@@ -4,7 +4,7 @@ A node that believes exp(-precision u²/2 + shift u), and is integrated out, cha
 beliefs by these amounts. ``coupling`` is the matrix entry on the edge, over c if it is re-weighted.
 """
 
-from xdamp.engines.problem import Array
+from xdamp.engines.equations import Array
 
 
 def gain(coupling: Array, precision: Array) -> Array:

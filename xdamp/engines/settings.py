@@ -7,7 +7,7 @@ from math import prod
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
-from xdamp.engines.problem import Problem, Solver
+from xdamp.engines.equations import NormalEquations, Solver
 from xdamp.errors import InputError
 
 
@@ -19,7 +19,7 @@ class Engine(ABC):
     _is_exact: ClassVar[bool] = True  #: It reaches the posterior mean.
 
     @abstractmethod
-    def _prepare(self, problem: Problem) -> Solver: ...
+    def _prepare(self, problem: NormalEquations) -> Solver: ...
 
     @abstractmethod
     def _memory(self, shape: tuple[int, ...], degree: int) -> float:
@@ -54,7 +54,7 @@ class _Iterative(Engine):
             self._require("devices", valid, "a list of distinct JAX devices, such as jax.devices()")
             object.__setattr__(self, "devices", devices)
 
-    def _prepare(self, problem: Problem) -> Solver:
+    def _prepare(self, problem: NormalEquations) -> Solver:
         from xdamp.engines.message_passing.iterative import prepare
 
         return prepare(problem, self.tolerance, self.max_iterations, self.devices)
@@ -149,7 +149,7 @@ class PublishedMessagePassing(MessagePassing):
         if self.coarsest is not None:
             self._require_count("coarsest")
 
-    def _prepare(self, problem: Problem) -> Solver:
+    def _prepare(self, problem: NormalEquations) -> Solver:
         from xdamp.engines.published.reweighted import prepare
 
         return prepare(problem, self)
@@ -176,7 +176,7 @@ class PublishedThreeDVar(ThreeDVar):
     _name = "3dvar (published)"
     _batches = _is_exact = False
 
-    def _prepare(self, problem: Problem) -> Solver:
+    def _prepare(self, problem: NormalEquations) -> Solver:
         from xdamp.engines.published.lbfgs import prepare
 
         return prepare(problem, self)
@@ -188,7 +188,7 @@ class Exact(Engine):
 
     _name = "exact"
 
-    def _prepare(self, problem: Problem) -> Solver:
+    def _prepare(self, problem: NormalEquations) -> Solver:
         from xdamp.engines.direct.exact import prepare
 
         return prepare(problem)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from xdamp.engines.problem import Array, Offset
+from xdamp.engines.equations import Array, Offset
 
 #: The name of the device axis over which rows are split.
 BANDS = "bands"

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xdamp.engines.observed import Observer
-from xdamp.engines.problem import Coupling, Precision, Problem
+from xdamp.engines.equations import Coupling, NormalEquations, Precision
+from xdamp.engines.interpolation import Interpolation
 from xdamp.errors import InputError
 from xdamp.grids import Grid, Mesh
 from xdamp.priors import dynamics, spectrum
@@ -39,13 +39,13 @@ class Model:
     def shape(self) -> tuple[int, ...]:
         return self.precision.powers.shape[:-1] + self.mesh.shape
 
-    def problem(self, observer: Observer, weight: np.ndarray) -> Problem:
+    def problem(self, observer: Interpolation, weight: np.ndarray) -> NormalEquations:
         """Q + H' diag(weight) H."""
         lattice = self.discretisation.lattice
         if self.beside is None:
-            return Problem(lattice, self.precision, observer.gram(weight))
+            return NormalEquations(lattice, self.precision, observer.gram(weight))
         data, linked = observer.gram_in_time(weight)
-        return Problem(lattice, self.precision, data, Coupling(self.beside, linked))
+        return NormalEquations(lattice, self.precision, data, Coupling(self.beside, linked))
 
     def _in_time(self, power: int) -> np.ndarray:
         assert self.beside is not None
@@ -161,7 +161,7 @@ def _normalised(model: Model) -> Model:
     precision = model.precision
     if shape.dirichlet:  # Its ring is meant to take the variance down to zero.
         precision = precision._replace(free=unpinned.free)
-    found = variance(Problem(unpinned.lattice, precision, np.zeros((1, *model.shape)))).variance
+    found = variance(NormalEquations(unpinned.lattice, precision, np.zeros((1, *model.shape)))).variance
     return replace(model, scale=np.where(found > 0, found, np.inf) ** -0.5)
 
 

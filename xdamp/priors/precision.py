@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xdamp.engines.problem import Array, Lattice, Offset, Precision
+from xdamp.engines.equations import Array, Lattice, Offset, Precision
 from xdamp.grids import Mesh
 from xdamp.priors import spectrum
 

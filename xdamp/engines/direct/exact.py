@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from xdamp.engines.direct.frontal.factor import Factor
 from xdamp.engines.direct.sparse import System
-from xdamp.engines.problem import Problem, Solution, Solver, Tick
+from xdamp.engines.equations import NormalEquations, Solution, Solver, Tick
 from xdamp.errors import ConvergenceError
 
 Inverse = Callable[[np.ndarray], np.ndarray]
@@ -120,7 +120,7 @@ def _is_settled(system: System, inverse: Inverse, u: np.ndarray, last: np.ndarra
 
 
 class _Factorised:
-    def __init__(self, problem: Problem, cholmod: bool) -> None:
+    def __init__(self, problem: NormalEquations, cholmod: bool) -> None:
         self.system = System(problem)
         #: The ways not yet tried. Over many times SuperLU beats the fronts, which cut only in space.
         self.untried: list[Callable[[System], Inverse | None]] = [_frontal]
@@ -158,7 +158,7 @@ class _Factorised:
         return Solution(self.system.to_fields(u), steps, last, np.ones(len(rhs), bool))
 
 
-def prepare(problem: Problem, cholmod: bool | None = None) -> Solver:
+def prepare(problem: NormalEquations, cholmod: bool | None = None) -> Solver:
     """Factorise the problem. ``cholmod`` insists on CHOLMOD, or forbids it; by default it is used if found.
 
     A solution's ``iterations`` are its steps of refinement, and ``residual`` is the last step's

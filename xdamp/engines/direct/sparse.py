@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from xdamp.engines.problem import DATA_OFFSETS, Offset, Problem
+from xdamp.engines.equations import DATA_OFFSETS, NormalEquations, Offset
 
 Matrix: TypeAlias = sp.csr_array
 
@@ -18,7 +18,7 @@ def _diagonal(values: np.ndarray) -> Matrix:
 class System:
     """Q + O for one problem. A space-time problem's unknowns run through one time after another."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: NormalEquations) -> None:
         self.problem, self.lattice, self.degree = problem, problem.lattice, problem.degree
         self.powers = np.atleast_2d(np.asarray(problem.prior.powers, float))
         self.times = 1 if problem.coupling is None else len(problem.data)

@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 from xdamp.engines.direct.frontal.factor import TRUNCATION, Factor, stored_bytes
 from xdamp.engines.direct.frontal.inversion import inverse_diagonal
 from xdamp.engines.direct.sparse import System
-from xdamp.engines.problem import Problem, Tick
+from xdamp.engines.equations import NormalEquations, Tick
 from xdamp.errors import ConvergenceError
 
 #: What the ticks of one call add up to.
@@ -54,11 +54,11 @@ def affordable(shape: tuple[int, ...], degree: int) -> bool:
     return min(_work(shape, degree)) <= _MOST_WORK and memory(shape, degree) <= _MOST_MEMORY
 
 
-def _shape(problem: Problem) -> tuple[int, ...]:
+def _shape(problem: NormalEquations) -> tuple[int, ...]:
     return (*problem.data.shape[:-3], *problem.lattice.shape)
 
 
-def _in_space(problem: Problem, tick: Tick | None) -> Variance:
+def _in_space(problem: NormalEquations, tick: Tick | None) -> Variance:
     factor, shape = Factor(problem), _shape(problem)
     matrix, keep = factor.matrix, min(_KEPT / stored_bytes(shape, problem.degree)[0], 1)
     found = inverse_diagonal(factor, keep, tick, STEPS)
@@ -66,7 +66,7 @@ def _in_space(problem: Problem, tick: Tick | None) -> Variance:
     return Variance(found.reshape(shape), float(TRUNCATION + 100 * _EPSILON * lost))
 
 
-def _through_time(problem: Problem, tick: Tick | None) -> Variance:
+def _through_time(problem: NormalEquations, tick: Tick | None) -> Variance:
     """Block-tridiagonal inversion with dense blocks, for a long series on a small lattice."""
     system = System(problem)
     matrix, size, times = system.assemble(), system.size, system.times
@@ -98,7 +98,7 @@ def _through_time(problem: Problem, tick: Tick | None) -> Variance:
     return Variance(system.to_fields(found.reshape(-1, 1))[0], error)
 
 
-def variance(problem: Problem, tick: Tick | None = None) -> Variance:
+def variance(problem: NormalEquations, tick: Tick | None = None) -> Variance:
     """The variances of one problem, in units of sigma squared.
 
     ``tick`` is told of ``STEPS`` steps in all, from any thread. Where rounding would spoil the result,

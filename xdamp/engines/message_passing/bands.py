@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from xdamp.engines.equations import Array, NormalEquations, Precision
 from xdamp.engines.kernels import quick_options
 from xdamp.engines.message_passing import cg, multigrid, programs
 from xdamp.engines.message_passing.operator import frame_of
 from xdamp.engines.message_passing.plan import Step, padded_rows, plan
-from xdamp.engines.problem import Array, Precision, Problem
 from xdamp.engines.stencil import BANDS, Frame
 
 
@@ -35,7 +35,7 @@ def on_each(function: Callable, mesh: Mesh, frame: Frame) -> Any:
 
 
 class Bands(programs.Program):
-    def __init__(self, problem: Problem, devices: Sequence[Any]) -> None:
+    def __init__(self, problem: NormalEquations, devices: Sequence[Any]) -> None:
         lattice, prior, self._count = problem.lattice, problem.prior, len(devices)
         self._mesh, self._frame = Mesh(np.array(devices), (BANDS,)), frame_of(lattice, self._count)
         self._ny, self._rows = lattice.shape[0], padded_rows(lattice, self._count)[0]

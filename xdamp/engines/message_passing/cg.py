@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
-from xdamp.engines.problem import Array
 from xdamp.engines.stencil import Frame
 
 Map = Callable[[Array], Array]

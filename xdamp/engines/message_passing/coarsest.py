@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xdamp.engines.problem import Array
+from xdamp.engines.equations import Array
 from xdamp.engines.stencil import Frame, Stencil, summed
 
 _forward = partial(lax.linalg.triangular_solve, left_side=True, lower=True)

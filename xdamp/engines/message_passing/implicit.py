@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from xdamp.engines.equations import Array, Lattice, Precision
+from xdamp.engines.interpolation import PAIRS
 from xdamp.engines.message_passing import multigrid, programs
 from xdamp.engines.message_passing.operator import constrain, frame_of, polynomial
 from xdamp.engines.message_passing.plan import plan
-from xdamp.engines.observed import PAIRS
-from xdamp.engines.problem import Array, Lattice, Precision
 
 
 def solve(

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Tick, fills_lanes
 from xdamp.engines.kernels import top_level
 from xdamp.engines.message_passing import cg
 from xdamp.engines.message_passing.patches import has_barriers
 from xdamp.engines.message_passing.programs import Lanes, Program, Single
-from xdamp.engines.problem import LANES, Problem, Solution, Solver, Tick, fills_lanes
 from xdamp.errors import ConvergenceError, InputError
 
 #: A breakdown this close to the answer is rounding, and ends the iteration.
@@ -23,7 +23,9 @@ _SLOW, _PATIENCE = 0.05, 12
 _LANE_LIMIT = 40
 
 
-def prepare(problem: Problem, tolerance: float, max_iterations: int, devices: Sequence[Any] | None) -> Solver:
+def prepare(
+    problem: NormalEquations, tolerance: float, max_iterations: int, devices: Sequence[Any] | None
+) -> Solver:
     if problem.degree > 2:
         raise ConvergenceError(
             f"The iterative engines cannot converge on a prior as smooth as nu = {problem.degree - 1}. "
@@ -37,10 +39,12 @@ def prepare(problem: Problem, tolerance: float, max_iterations: int, devices: Se
 
 
 class _Solver:
-    def __init__(self, problem: Problem, tolerance: float, limit: int, devices: Sequence[Any] | None) -> None:
+    def __init__(
+        self, problem: NormalEquations, tolerance: float, limit: int, devices: Sequence[Any] | None
+    ) -> None:
         self._problem, self._tolerance, self._limit, self._devices = problem, tolerance, limit, devices
 
-    def _program(self, problem: Problem) -> Program:
+    def _program(self, problem: NormalEquations) -> Program:
         if problem.coupling is not None:
             from xdamp.engines.message_passing.spacetime import SpaceTime
 
@@ -91,7 +95,7 @@ class _Solver:
     def _separate(self) -> bool:
         return self._problem.data.ndim == 4 and self._problem.coupling is None
 
-    def _own(self, rows: Any) -> Problem:
+    def _own(self, rows: Any) -> NormalEquations:
         return replace(self._problem, data=self._problem.data[rows])
 
     def _run(self, program: Program, rhs: np.ndarray, tick: Tick | None, limit: int) -> Solution:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from xdamp.engines.equations import Array
 from xdamp.engines.messages import gain, precision_message, shift_message
-from xdamp.engines.problem import Array
 
 
 class Ring(NamedTuple):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from xdamp.engines.equations import Array, Precision
 from xdamp.engines.kernels import kernel, repeat
 from xdamp.engines.message_passing import coarsest, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.message_passing.plan import Halving, Step
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
-from xdamp.engines.problem import Array, Precision
 from xdamp.engines.stencil import BANDS, Frame, Stencil
 
 #: The sweeps before, and after, the coarse correction on each level from the finest.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from xdamp.engines.problem import DATA_OFFSETS, Array, Lattice, Offset, Precision
+from xdamp.engines.equations import DATA_OFFSETS, Array, Lattice, Offset, Precision
 from xdamp.engines.stencil import Frame, Stencil, summed, window
 
 #: The diagonal is raised by this share, or rounding in the polar rows of very fine grids could make the

@@ -9,20 +9,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xdamp.engines.problem import Array, Lattice, Problem
+from xdamp.engines.equations import Array, Lattice, NormalEquations
 from xdamp.engines.stencil import PAD, Stencil
 
 #: More nodes than this would cost as much as the exact engine.
 _MOST_NODES = 1_500_000
 
 
-def has_barriers(problem: Problem) -> bool:
+def has_barriers(problem: NormalEquations) -> bool:
     free = np.asarray(problem.prior.free)
     ring = tuple(slice(1, -1) if problem.lattice.pinned and size > 1 else slice(None) for size in free.shape)
     return not free[ring].all()
 
 
-def patch_nodes(problem: Problem) -> np.ndarray | None:
+def patch_nodes(problem: NormalEquations) -> np.ndarray | None:
     """A mask of the patches, or None if there are none."""
     lattice, prior, data = problem.lattice, problem.prior, problem.data
     patch, aspect = np.zeros(lattice.shape, bool), np.broadcast_to(lattice.aspect, lattice.shape)

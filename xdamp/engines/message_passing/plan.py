@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from xdamp.engines.problem import Array, Lattice
+from xdamp.engines.equations import Array, Lattice
 
 #: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this. That
 #: saves compiling a level, but a batch does better with the second, since it makes a factor for each lane.

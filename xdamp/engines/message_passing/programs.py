@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from xdamp.engines.equations import Array, Lattice, NormalEquations, Precision
 from xdamp.engines.kernels import kernel, rehearse
 from xdamp.engines.message_passing import cg, multigrid
 from xdamp.engines.message_passing.operator import SHIFT, Operator, constrain, frame_of
 from xdamp.engines.message_passing.patches import has_barriers, patch_nodes, patch_solver
 from xdamp.engines.message_passing.plan import DIRECT, DIRECT_IN_LANES, Step, plan
-from xdamp.engines.problem import Array, Lattice, Precision, Problem
 from xdamp.engines.stencil import Frame
 
 #: A smaller shift is nearly always enough, and saves a third of the iterations at 0.1 degrees.
@@ -74,7 +74,7 @@ def _first_iteration(prior: Precision, data: Array, steps: tuple[Step, ...], fra
 
 
 class Single(Program):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: NormalEquations) -> None:
         self._problem, self._steps, self._frame = problem, levels(problem.lattice), frame_of(problem.lattice)
         arguments = jax.device_put(problem.prior), problem.data, self._steps, self._frame
         rehearse(_first_iteration, *arguments)
@@ -118,7 +118,7 @@ class Single(Program):
 class Lanes(Program):
     """A leading axis of right-hand sides, for one matrix or, if ``data`` has that axis too, for one each."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: NormalEquations) -> None:
         self._steps, self._frame = levels(problem.lattice, DIRECT_IN_LANES), frame_of(problem.lattice)
         self._axis = 0 if problem.data.ndim == 4 else None
         set_up: Any = partial(

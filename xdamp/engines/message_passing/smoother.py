@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
 from xdamp.engines.message_passing.lines import Lines, prepare_lines, solve_lines
 from xdamp.engines.message_passing.plan import Strips
-from xdamp.engines.problem import Array
 from xdamp.engines.stencil import BANDS, Frame, Stencil, summed, window
 
 #: Lines three apart are not coupled, so no error can be overshot by more than this factor.

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xdamp.engines.equations import DATA_OFFSETS, Array, Coupling, NormalEquations, Precision
 from xdamp.engines.kernels import kernel
 from xdamp.engines.message_passing import cg
 from xdamp.engines.message_passing.operator import constrain, frame_of, polynomial
 from xdamp.engines.message_passing.programs import Program, Single
-from xdamp.engines.problem import DATA_OFFSETS, Array, Coupling, Precision, Problem
 from xdamp.engines.stencil import Frame, Stencil
 
 #: Each family of bumps is this many times wider than the last, until their stiffness is this low.
@@ -79,7 +79,7 @@ def _scatter(u: Array, first: Array, weights: Array, field: Array) -> Array:
 
 
 class SpaceTime(Program):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: NormalEquations) -> None:
         assert problem.coupling is not None
         powers, (beside, linked) = problem.prior.powers, problem.coupling
         self._frame = frame_of(problem.lattice)
@@ -100,7 +100,7 @@ class SpaceTime(Program):
             if between:
                 data += np.tensordot(pairs, linked[at[:-1]], 1)
             self._bumps.append(
-                (jax.device_put((at[0], bump[at])), Single(Problem(problem.lattice, prior, data)))
+                (jax.device_put((at[0], bump[at])), Single(NormalEquations(problem.lattice, prior, data)))
             )
 
     def start(self, rhs: np.ndarray) -> cg.State:

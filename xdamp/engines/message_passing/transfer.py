@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import lax
 
+from xdamp.engines.equations import Array
 from xdamp.engines.message_passing.plan import Halving
-from xdamp.engines.problem import Array
 from xdamp.engines.stencil import Frame, Stencil, summed
 
 _COARSE_OFFSETS = tuple((dy, dx) for dy in range(3) for dx in range(-2, 3))

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from xdamp.engines.equations import Lattice, Precision
 from xdamp.engines.message_passing.operator import frame_of
-from xdamp.engines.problem import Lattice, Precision
 from xdamp.engines.stencil import BANDS, PAD, Frame
 
 _SPLIT, _SHARED = PartitionSpec(BANDS), PartitionSpec()

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from xdamp.engines.equations import Array, NormalEquations, Offset, Precision
 from xdamp.engines.message_passing.operator import Operator, frame_of
 from xdamp.engines.messages import gain, precision_message
-from xdamp.engines.problem import Array, Offset, Precision, Problem
 from xdamp.engines.published.levels import at_offset, lumped
 from xdamp.engines.stencil import Frame
 
@@ -47,7 +47,7 @@ def _entries(prior: Precision, diagonal: Array, frame: Frame) -> dict[Offset, Ar
     return {d: matrix.entry(d) for d in matrix.stored}
 
 
-def settle(problem: Problem, c: float) -> Graph | None:
+def settle(problem: NormalEquations, c: float) -> Graph | None:
     """Pass the precision messages to their fixed point, if they have one in which beliefs are proper."""
     ny, nx = problem.lattice.shape
     copies = np.ones((ny, 1))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 
-from xdamp.engines.problem import Problem, Solver
+from xdamp.engines.equations import NormalEquations, Solver
 from xdamp.engines.published.reweighted import Check, prepare
 from xdamp.engines.settings import MessagePassing, PublishedMessagePassing
 
@@ -13,7 +13,7 @@ class Recorded(PublishedMessagePassing):
 
     history: list[Check] = field(default_factory=list, repr=False)
 
-    def _prepare(self, problem: Problem) -> Solver:
+    def _prepare(self, problem: NormalEquations) -> Solver:
         return prepare(problem, self, self.history)
 
     @property

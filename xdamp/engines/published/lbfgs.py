@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xdamp.engines.equations import Array, NormalEquations, Precision, Solution, Solver, Tick
 from xdamp.engines.message_passing.operator import Operator, constrain, frame_of
-from xdamp.engines.problem import Array, Precision, Problem, Solution, Solver, Tick
 from xdamp.engines.published.shortfall import FAR, Gauge
 from xdamp.engines.settings import PublishedThreeDVar
 from xdamp.engines.stencil import Frame
@@ -52,7 +52,7 @@ def minimise(
     return constrain(prior, scale * control, frame), state.iter_num, state.error
 
 
-def prepare(problem: Problem, settings: PublishedThreeDVar) -> Solver:
+def prepare(problem: NormalEquations, settings: PublishedThreeDVar) -> Solver:
     if problem.coupling is not None:
         raise InputError(
             "ThreeDVar.published() analyses one time at a time, and this prior has a timescale. "

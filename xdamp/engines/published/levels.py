@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdamp.engines.problem import DATA_OFFSETS, Offset, Precision, Problem
+from xdamp.engines.equations import DATA_OFFSETS, NormalEquations, Offset, Precision
 
 #: An axis shorter than this is left as it is.
 _SHORT = 8
@@ -60,7 +60,7 @@ class Halving:
     member: np.ndarray  #: The fine nodes for which their coarse cell stands.
 
     @classmethod
-    def of(cls, problem: Problem) -> "Halving":
+    def of(cls, problem: NormalEquations) -> "Halving":
         lattice = problem.lattice
         walled = lattice.pinned and not lattice.periodic
         y = _Pairing.of(
@@ -91,7 +91,7 @@ class Halving:
         """Each coarse value, copied to its fine nodes."""
         return np.where(self.member, coarse[np.ix_(self.y.parent, self.x.parent)], 0.0)
 
-    def coarsen(self, problem: Problem) -> Problem:
+    def coarsen(self, problem: NormalEquations) -> NormalEquations:
         prior, y, x = problem.prior, self.y, self.x
         # Edges to pinned nodes are the boundary condition, so they stay.
         linked = self.member | ~prior.free
@@ -107,10 +107,10 @@ class Halving:
         aspect = np.broadcast_to(problem.lattice.aspect, self.member.shape)[np.ix_(y.first, x.first)]
         lattice = replace(problem.lattice, shape=free.shape, y_edges=y.edges, x_edges=x.edges, aspect=aspect)
         data = self.gather(lumped(problem.data))[None]
-        return Problem(lattice, Precision(mass, excess, edges, free, prior.powers), data)
+        return NormalEquations(lattice, Precision(mass, excess, edges, free, prior.powers), data)
 
 
-def hierarchy(problem: Problem, coarsest: int | None) -> tuple[list[Problem], list[Halving]]:
+def hierarchy(problem: NormalEquations, coarsest: int | None) -> tuple[list[NormalEquations], list[Halving]]:
     """The levels, from the finest to one with a longer side near ``coarsest``, and the steps between."""
     problems, halvings = [problem], []
     while coarsest is not None and max(problem.lattice.shape) >= max(2**0.5 * coarsest, _SHORT):

@@ -7,7 +7,7 @@ from typing import NamedTuple, NoReturn
 import jax
 import numpy as np
 
-from xdamp.engines.problem import Array, Problem, Solution, Tick
+from xdamp.engines.equations import Array, NormalEquations, Solution, Tick
 from xdamp.engines.published.bands import Bands
 from xdamp.engines.published.graph import settle
 from xdamp.engines.published.levels import Halving, hierarchy
@@ -36,7 +36,7 @@ class Check(NamedTuple):
 class Level:
     """One lattice, with its precision messages settled."""
 
-    def __init__(self, problem: Problem, settings: PublishedMessagePassing) -> None:
+    def __init__(self, problem: NormalEquations, settings: PublishedMessagePassing) -> None:
         self.problem, self.settings = problem, settings
         self.bands = bands = Bands(problem.lattice, tuple(settings.devices or ()))
         self.period = settings.exchange_every if len(bands.devices) > 1 else 1
@@ -114,7 +114,7 @@ class Reweighted:
 
 
 def prepare(
-    problem: Problem, settings: PublishedMessagePassing, history: list[Check] | None = None
+    problem: NormalEquations, settings: PublishedMessagePassing, history: list[Check] | None = None
 ) -> Reweighted:
     """A solution's ``iterations`` and ``residual`` are the finest level's sweeps and relative change."""
     if problem.coupling is not None:

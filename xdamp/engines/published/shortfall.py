@@ -6,7 +6,7 @@ Both of the paper's rules stop when progress is slow, which smooth errors also m
 import numpy as np
 
 from xdamp.engines.direct.sparse import System
-from xdamp.engines.problem import Problem
+from xdamp.engines.equations import NormalEquations
 
 #: A stop at more than this share of the RMS increment from the solution is not convergence.
 FAR = 0.1
@@ -21,7 +21,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 class Gauge:
     """Conjugate gradients, which reach in n steps about as far as n² sweeps."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: NormalEquations) -> None:
         self.system = System(problem)
         self.matrix = self.system.assemble()
 

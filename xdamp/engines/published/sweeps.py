@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from xdamp.engines.equations import DATA_OFFSETS, Array, NormalEquations, Offset, Precision
 from xdamp.engines.message_passing.operator import polynomial
 from xdamp.engines.messages import shift_message
-from xdamp.engines.problem import DATA_OFFSETS, Array, Offset, Precision, Problem
 from xdamp.engines.published.bands import Bands
 from xdamp.engines.published.graph import Edges, Graph
 from xdamp.engines.published.levels import lumped
@@ -40,7 +40,7 @@ class Factors(NamedTuple):
     unlumped: dict[Offset, Array]  #: O less its lumped diagonal, with a halo of one. Empty if that is zero.
 
     @classmethod
-    def of(cls, problem: Problem, graph: Graph, bands: Bands) -> "Factors":
+    def of(cls, problem: NormalEquations, graph: Graph, bands: Bands) -> "Factors":
         unlumped = {}
         if problem.data[1:].any():
             planes = (problem.data[0] - lumped(problem.data), *problem.data[1:])

@@ -8,7 +8,7 @@ import numpy as np
 
 from xdamp.engines.direct.frontal.dissection import Batch, ascend, descend, dissect, threads
 from xdamp.engines.direct.frontal.mixed import Mixed
-from xdamp.engines.problem import Problem
+from xdamp.engines.equations import NormalEquations
 
 #: What compression may drop, as a share of the smallest terms that matter.
 TRUNCATION = 1e-6
@@ -54,7 +54,7 @@ def _column_space(block: np.ndarray, tolerance: float) -> np.ndarray | None:
 class Factor:
     """The factorisation of one problem. Singular pivots raise ``numpy.linalg.LinAlgError``."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: NormalEquations) -> None:
         self.matrix = Mixed(problem)
         self.tree = dissect(self.matrix)
         self.pivots: dict[Batch, Pivot] = {}

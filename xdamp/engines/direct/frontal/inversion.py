@@ -7,7 +7,7 @@ import numpy as np
 
 from xdamp.engines.direct.frontal.dissection import Batch, Tree, ascend, descend, threads
 from xdamp.engines.direct.frontal.factor import Factor
-from xdamp.engines.problem import Tick
+from xdamp.engines.equations import Tick
 
 
 def _tiles(tree: Tree) -> list[Tree]:

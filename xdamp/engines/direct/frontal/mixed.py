@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from xdamp.engines.problem import DATA_OFFSETS, Offset, Problem
+from xdamp.engines.equations import DATA_OFFSETS, NormalEquations, Offset
 
 
-def _in_time(problem: Problem) -> np.ndarray:
+def _in_time(problem: NormalEquations) -> np.ndarray:
     """The (degree + 1, nt, nt) coefficients of the powers of M⁻¹K."""
     powers = np.asarray(problem.prior.powers, float)
     if problem.coupling is None:
@@ -41,7 +41,7 @@ def _at(a: np.ndarray, offset: Offset) -> np.ndarray:
     return np.roll(a, (-offset[0], -offset[1]), (0, 1))
 
 
-def _data_entries(problem: Problem) -> Iterator[tuple[Offset, int, int, np.ndarray]]:
+def _data_entries(problem: NormalEquations) -> Iterator[tuple[Offset, int, int, np.ndarray]]:
     blocks = [(0, 0, problem.data)]
     if problem.coupling is not None:
         blocks = [(t, t, planes) for t, planes in enumerate(problem.data)]
@@ -59,7 +59,7 @@ def _data_entries(problem: Problem) -> Iterator[tuple[Offset, int, int, np.ndarr
 class Mixed:
     """The stencil over ``scale``. A node's first ``times`` unknowns are u; a pole is at column 0."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: NormalEquations) -> None:
         self.lattice, prior = problem.lattice, problem.prior
         shape = self.lattice.shape
         self.free = np.broadcast_to(np.asarray(prior.free), shape)

@@ -55,7 +55,7 @@ class Coupling(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class NormalEquations:
     """The matrix Q + O.
 
     ``data`` holds O as (planes, ny, nx): one plane if O is diagonal, else all of ``DATA_OFFSETS``.

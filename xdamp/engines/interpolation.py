@@ -10,7 +10,7 @@ PAIRS = ([(0, 0), (1, 1), (2, 2), (3, 3)], [(0, 1), (2, 3)], [(1, 2)], [(0, 2), 
 
 
 @dataclass(frozen=True, eq=False)
-class Observer:
+class Interpolation:
     """H: each report reads one node, or the corners (j, i), (j, i + 1), (j + 1, i), (j + 1, i + 1).
 
     If the shape leads with time, they are followed by the same at the next time, in the same proportions.
@@ -20,7 +20,7 @@ class Observer:
     cells: np.ndarray  #: (reports, corners) flat indices.
     weights: np.ndarray
 
-    def simplified(self) -> "Observer":
+    def simplified(self) -> "Interpolation":
         """One corner in place of four, if every report lies on a node."""
         if self.cells.shape[1] == 1:
             return self
@@ -28,16 +28,18 @@ class Observer:
         if np.count_nonzero(read) > len(read) or (read.sum(1) > 1).any():
             return self
         corner = read.argmax(1)[:, None]
-        return Observer(self.shape, *(np.take_along_axis(a, corner, 1) for a in (self.cells, self.weights)))
+        return Interpolation(
+            self.shape, *(np.take_along_axis(a, corner, 1) for a in (self.cells, self.weights))
+        )
 
-    def equals(self, other: "Observer") -> bool:
+    def equals(self, other: "Interpolation") -> bool:
         return np.array_equal(self.cells, other.cells) and np.array_equal(self.weights, other.weights)
 
-    def read(self, field: np.ndarray) -> np.ndarray:
+    def apply(self, field: np.ndarray) -> np.ndarray:
         """H times a field."""
         return np.einsum("nk,nk->n", field.reshape(-1)[self.cells], self.weights)
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def transpose(self, values: np.ndarray) -> np.ndarray:
         """H' times a value for each report."""
         total = np.bincount(self.cells.ravel(), (self.weights * values[:, None]).ravel(), prod(self.shape))
         return total.astype(float, copy=False).reshape(self.shape)
