@@ -1,7 +1,9 @@
 """A text table's cells as numbers, with a decimal point or comma and with or without thousands marks."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,43 @@ from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.io.tables.numbers import as_text
 
 _OTHER = {".": ",", ",": "."}
-_PLAIN = r"-?\d+\.?\d*"
 _SPACES = "[ '\u2019\xa0\u202f\u2009]"
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A table's text in one Series, column after column, so that many columns cost no more than one."""
+
+    text: pd.Series
+    width: int
+
+    @property
+    def height(self) -> int:
+        return len(self.text) // max(self.width, 1)
+
+    def shaped(self, flags: pd.Series) -> np.ndarray:
+        """A test of every cell, as a (columns, rows) array. A missing cell fails."""
+        return flags.to_numpy(bool, na_value=False).reshape(self.width, self.height)
+
+    def matching(self, pattern: str) -> np.ndarray:
+        return self.shaped(self.text.str.fullmatch(pattern))
+
+    def containing(self, text: str) -> np.ndarray:
+        return self.shaped(self.text.str.contains(text, regex=False))
+
+    def column(self, place: int) -> pd.Series:
+        return pd.Series(self.text.array[place * self.height : (place + 1) * self.height], copy=False)
+
+    def row(self, place: int) -> list[str]:
+        return self.text.iloc[place % self.height :: self.height].tolist()
+
+    def select(self, columns: Any = True, rows: Any = True) -> "Cells":
+        """The columns and rows under these masks."""
+        columns, rows = np.broadcast_to(columns, self.width), np.broadcast_to(rows, self.height)
+        if columns.all() and rows.all():
+            return self
+        kept = self.text.array[np.outer(columns, rows).ravel()]
+        return Cells(pd.Series(kept, copy=False), int(columns.sum()))
 
 
 def _number(decimal: str) -> str:
@@ -21,80 +58,93 @@ def _number(decimal: str) -> str:
 
 
 def typed(
-    table: pd.DataFrame, positions: list[Hashable], separator: str, decimal: str | None
+    given: Cells, names: Sequence[Hashable], is_position: np.ndarray, separator: str, decimal: str | None
 ) -> pd.DataFrame:
     """Each column as numbers if all of it is numbers, and otherwise as the text that it was."""
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} must be '.' or ','.")
-    text = {name: as_text(table[name]) for name in table.columns}
-    has_commas = any(cells.str.contains(",", regex=False).any() for cells in text.values())
-    marks = {name: {decimal or "."} for name in text}
-    if has_commas and decimal is None:
-        marks = {name: _decimal_marks(cells.dropna(), name in positions) for name, cells in text.items()}
-    shown = set().union(*marks.values())
-    usual = shown.pop() if len(shown) == 1 else "," if separator == ";" and not shown else "."
+    cells = Cells(as_text(given.text), given.width)
+    missing, fits = cells.shaped(cells.text.isna()), {".": cells.matching(_number("."))}
+    if decimal == "," or cells.containing(",").any():
+        fits[","] = cells.matching(_number(","))
+    if decimal is None and "," in fits:
+        uses_comma = _uses_comma(cells, names, fits, missing, is_position, separator)
+    else:
+        uses_comma = np.full(cells.width, decimal == ",")
+    is_number = np.where(uses_comma[:, None], fits[","], fits["."]) if uses_comma.any() else fits["."]
+    # Identifiers such as 03772 keep their zeros, and long ones their digits.
+    is_numeric = (is_number | missing).all(1) & ~cells.matching(r"0\d+|\d{19,}").any(1)
 
-    result = {}
-    for name, cells in text.items():
-        if len(marks[name]) > 1:
-            one, other = (cells[cells.str.contains(mark, regex=False, na=False)].iloc[0] for mark in ".,")
-            raise InputError(
-                f"Column {name!r} has both {one!r} and {other!r}. Use one decimal mark throughout."
-            )
-        mark = next(iter(marks[name]), usual)
-        numbers = _numbers(cells, mark)
-        if numbers is None and name in positions:
-            result[name] = cells.str.replace(",", ".") if mark == "," else cells
-        elif numbers is None:
-            result[name] = _text(table[name], cells, mark)
-        else:
-            result[name] = numbers
-            if not marks[name] and (grouped := cells.str.contains(_OTHER[mark], regex=False, na=False)).any():
-                warn(
-                    f"Column {name!r} has {cells[grouped].iloc[0]!r}, where {_OTHER[mark]!r} was taken "
-                    "to mark thousands. If it is a decimal mark, use one mark throughout the file; if not, "
-                    f"pass decimal={mark!r} to read_observations.",
-                    ObservationWarning,
-                )
-    return pd.DataFrame(result, index=table.index, copy=False)
+    result: dict[int, Any] = {}
+    for mark, where in ((".", ~uses_comma), (",", uses_comma)):
+        if (where & is_numeric).any():
+            numbers = _numbers(cells.select(where & is_numeric), mark)
+            result |= zip(np.flatnonzero(where & is_numeric), numbers, strict=True)
+    if not is_numeric.all():
+        # Numbers among text are respelled, so that the cell that is not one gets the blame later.
+        respelled = is_number & (uses_comma & (2 * is_number.sum(1) > cells.height))[:, None]
+        text = given.select(~is_numeric).text
+        if (where := respelled[~is_numeric].ravel()).any():
+            text = text.mask(where, _plain(cells.select(~is_numeric).text, ","))
+        rest = Cells(text.mask(text == ""), int((~is_numeric).sum()))
+        result |= {place: rest.column(k) for k, place in enumerate(np.flatnonzero(~is_numeric))}
+    for place in np.flatnonzero(is_position & ~is_numeric):
+        angles = cells.column(place)
+        result[place] = angles.str.replace(",", ".") if uses_comma[place] else angles
+    return pd.DataFrame({name: result[place] for place, name in enumerate(names)}, copy=False)
 
 
-def _decimal_marks(cells: pd.Series, is_position: bool) -> set[str]:
-    """The decimal marks that a column's numbers prove. Degrees never run into thousands."""
-    point, comma = (cells.str.fullmatch(_number(mark)) for mark in ".,")
-    found = {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
-    if is_position and not found:
-        return {mark for mark in ".," if cells.str.contains(mark, regex=False).any()}
+def _uses_comma(
+    cells: Cells,
+    names: Sequence[Hashable],
+    fits: dict[str, np.ndarray],
+    missing: np.ndarray,
+    is_position: np.ndarray,
+    separator: str,
+) -> np.ndarray:
+    """Whether each column has decimal commas: as its own numbers prove, or else as the file's others do."""
+    has = {mark: cells.containing(mark) for mark in ".,"}
+    proved = {mark: (fits[mark] & ~fits[_OTHER[mark]]).any(1) for mark in ".,"}
+    is_numeric = (fits["."] | fits[","] | missing).all(1)
     # Text that merely has numbers among it settles nothing, and must not stop the file from being read.
-    return found if len(found) == 1 or (point | comma).all() else set()
+    is_mixed_text = proved["."] & proved[","] & ~is_numeric
+    # Degrees never run into thousands.
+    is_open_position = is_position & ~proved["."] & ~proved[","]
+    proved = {mark: (proved[mark] & ~is_mixed_text) | (is_open_position & has[mark].any(1)) for mark in ".,"}
+
+    def example(mark: str, place: int) -> str:
+        return repr(cells.column(place).iloc[has[mark][place].argmax()])
+
+    for place in np.flatnonzero(proved["."] & proved[","]):
+        raise InputError(
+            f"Column {names[place]!r} has both {example('.', place)} and {example(',', place)}. "
+            "Use one decimal mark throughout."
+        )
+    usual = "," if not proved["."].any() and (proved[","].any() or separator == ";") else "."
+    is_open = ~proved["."] & ~proved[","]
+    for place in np.flatnonzero(is_open & is_numeric & has[_OTHER[usual]].any(1))[:3]:
+        warn(
+            f"Column {names[place]!r} has {example(_OTHER[usual], place)}, where {_OTHER[usual]!r} was taken "
+            "to mark thousands. If it is a decimal mark, use one mark throughout the file; if not, "
+            f"pass decimal={usual!r} to read_observations.",
+            ObservationWarning,
+        )
+    return np.where(is_open, usual == ",", proved[","])
 
 
-def _numbers(cells: pd.Series, mark: str) -> np.ndarray | None:
-    if not cells.head(100).str.fullmatch(_number(mark)).all() or _has_identifiers(cells):
-        return None
-    if mark != "." or not cells.str.fullmatch(_PLAIN).all():
-        if not cells.str.fullmatch(_number(mark)).all():
-            return None
-        cells = _plain(cells, mark)
-    whole = len(cells) and not cells.hasnans and cells.head(100).str.fullmatch(r"-?\d+").all()
-    kind = "int64" if whole and cells.str.fullmatch(r"-?\d{1,18}").all() else "float64"
-    converted = cells.astype("string[pyarrow]").astype(f"{kind}[pyarrow]")
-    return converted.to_numpy(kind, copy=True) if kind == "int64" else converted.to_numpy(kind, True, np.nan)
-
-
-def _has_identifiers(cells: pd.Series) -> bool:
-    """Identifiers such as 03772 keep their zeros, and long ones their digits."""
-    return bool(cells[cells.str.isdecimal().fillna(False)].str.fullmatch(r"0\d+|\d{19,}").any())
+def _numbers(cells: Cells, mark: str) -> list[np.ndarray]:
+    """Each column as int64 if it is all whole numbers, and otherwise as float64."""
+    plain = Cells(_plain(cells.text, mark), cells.width)
+    is_whole = plain.matching(r"-?\d{1,18}").all(1) & bool(cells.height)
+    converted = {}
+    for kind, where in (("int64", is_whole), ("float64", ~is_whole)):
+        numbers = plain.select(where).text.astype("string[pyarrow]").astype(f"{kind}[pyarrow]")
+        values = numbers.to_numpy(kind, copy=True, na_value=0 if kind == "int64" else np.nan)
+        converted[kind] = iter(values.reshape(where.sum(), cells.height))
+    return [next(converted["int64" if whole else "float64"]) for whole in is_whole]
 
 
 def _plain(cells: pd.Series, mark: str) -> pd.Series:
     extra = f"^\\+|{re.escape(_OTHER[mark])}|{_SPACES}"
     cells = cells.str.replace(extra, "", regex=True) if cells.str.contains(extra).any() else cells
     return cells.str.replace(",", ".") if mark == "," else cells
-
-
-def _text(original: pd.Series, cells: pd.Series, mark: str) -> pd.Series:
-    """As typed. Numbers among it are respelled, so that the cell that is not one gets the blame later."""
-    if mark == "," and (numeric := cells.str.fullmatch(_number(mark), na=False)).mean() > 0.5:
-        original = original.mask(numeric, _plain(cells, mark))
-    return original.mask(original == "")

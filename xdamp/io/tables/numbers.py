@@ -1,5 +1,7 @@
 """Columns as float64, however they were typed."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -32,9 +34,16 @@ _FILLS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -99
 _INTEGER_FILLS = (-32767, -32768, -2147483647)
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _ANGLE = (
-    r"(?i)^(?P<before>[NSEW])?\s*(?P<sign>[-+])?(?P<degrees>\d+(?:\.\d*)?)\s*[°º]?"
-    r"(?:(?<=[°º\s])\s*(?P<minutes>[0-5]?\d(?:\.\d*)?)\s*['\u2032\u2019]"
-    r"(?:\s*(?P<seconds>[0-5]?\d(?:\.\d*)?)\s*(?:[\"\u2033\u201d]|''))?)?\s*(?P<after>[NSEW])?$"
+    r"(?i)^(?P<before>[NSEW])?\s*(?P<sign>[-+])?(?P<degrees>\d{1,3}(?:\.\d*)?)\s*(?:[°º˚]|d(?:eg)?)?"
+    r"(?:(?:[-:]|(?<=[°º˚dg\s]))\s*(?P<minutes>[0-5]?\d(?:\.\d*)?)\s*['\u2032\u2019]?"
+    r"(?:(?:[-:]|(?<=['\u2032\u2019\s]))\s*(?P<seconds>[0-5]?\d(?:\.\d*)?)\s*(?:[\"\u2033\u201d]|'')?)?)?"
+    r"\s*(?P<after>[NSEW])?$"
+)
+#: Degrees, minutes and perhaps seconds run together before the hemisphere, as in 5030N and 0051500E.
+_PACKED_ANGLE = r"^(\d{2,3}?)(\d\d(?:\.\d+)?)((?:\d\d(?:\.\d+)?)?) ?([NSEW])$"
+_TRACE = ("t", "tr", "trace")
+_PRECIPITATION = re.compile(
+    r"(?i).*(rain|prec|prcp|pcp|ppt|snow|snwd|\bmm\b)|(tp|pr|rr|p\d\d[im]|value)(?![a-z])"
 )
 
 
@@ -52,7 +61,10 @@ def as_text(column: pd.Series) -> pd.Series:
 
 
 def as_numbers(column: pd.Series, hemispheres: str = "") -> np.ndarray:
-    """Float64, NaN where missing. With `hemispheres` ("NS" or "EW"), text such as 51°30'N is read too."""
+    """Float64, NaN where missing. With `hemispheres` ("NS" or "EW"), text such as 51°30'N is read too.
+
+    In a column of rain or snow, T for a trace is read as zero.
+    """
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     if column.dtype.kind in "Mmc":
@@ -65,21 +77,34 @@ def as_numbers(column: pd.Series, hemispheres: str = "") -> np.ndarray:
     if (unread := given & np.isnan(numbers)).any():  # full-width digits
         plain = pd.to_numeric(text[unread].map(lambda cell: cell.translate(_WIDE)), errors="coerce")
         numbers[unread] = plain.to_numpy(dtype=np.float64, na_value=np.nan)
+    if (unread := given & np.isnan(numbers)).any() and _PRECIPITATION.match(str(column.name)):
+        numbers[unread] = np.where(text[unread].str.lower().isin(_TRACE), 0.0, np.nan)
     if (unread := given & np.isnan(numbers)).any():
+        first = text[unread].iloc[0]
+        fix = (
+            "If it means a trace of rain, write 0."
+            if first.lower() in _TRACE
+            else "Correct it, or leave the cell empty."
+        )
         raise InputError(
-            f"Column {column.name!r} holds {text[unread].iloc[0]!r}, which is not a number "
-            f"({rows_named(column, unread)}). Correct it, or leave the cell empty."
+            f"Column {column.name!r} holds {first!r:.100}, which is not a number "
+            f"({rows_named(column, unread)}). {fix}"
         )
     return numbers
 
 
 def _angles(text: pd.Series, hemispheres: str) -> np.ndarray:
+    # Runs of blanks and very long cells would make the pattern slow.
+    text = text.str.replace(r"\s+", " ", regex=True).str.slice(0, 100)
+    text = text.str.replace(re.compile(_PACKED_ANGLE), r"\1 \2 \3\4", regex=True)
     parts = text.str.extract(_ANGLE).fillna({"before": "", "after": "", "sign": ""})
     degrees, minutes, seconds = (
         pd.to_numeric(parts[name]).to_numpy(dtype=float, na_value=np.nan)
         for name in ("degrees", "minutes", "seconds")
     )
     size = degrees + np.nan_to_num(minutes) / 60 + np.nan_to_num(seconds) / 3600
+    # Only the last part can have a fraction.
+    size[((degrees % 1 > 0) & ~np.isnan(minutes)) | ((minutes % 1 > 0) & ~np.isnan(seconds))] = np.nan
     side = (parts["before"] + parts["sign"] + parts["after"]).str.upper()
     signs = {"": 1.0, "+": 1.0, "-": -1.0, hemispheres[0]: 1.0, hemispheres[1]: -1.0}
     return size * side.map(signs).to_numpy(dtype=float, na_value=np.nan)
