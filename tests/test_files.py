@@ -158,7 +158,7 @@ def test_grib_grids_of_one_size_are_not_mixed(tmp_path):
 
 
 def test_projected_grib_has_true_distances_and_spectral_is_refused(tmp_path):
-    keys = {"DxInMetres": 50_000, "DyInMetres": 50_000, "LaDInDegrees": 60}
+    keys = {"DxInMetres": 50_000, "DyInMetres": 50_000, "LaDInDegrees": 60, "jScansPositively": 1}
     path = write_grib(tmp_path / "polar", [(1, keys)], "polar_stereographic_sfc_grib2")
     assert find_grid(open_field(path)).spacing == pytest.approx(50, rel=0.05)
     with pytest.raises(InputError, match="grid type 'sh'"):

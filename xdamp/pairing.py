@@ -9,6 +9,8 @@ import xarray as xr
 from xdamp.errors import InputError, warn
 from xdamp.grids import Grid, attach_grid, find_grid, gridded_names, regrid
 from xdamp.io.fields import tidy
+from xdamp.io.fields.grib import check_scanning
+from xdamp.io.fields.missing import with_gaps
 from xdamp.times import holds_dates, valid_time
 
 SEASONAL = ("month", "dayofyear", "hour")
@@ -26,18 +28,8 @@ def choose(obj: Any, name: Hashable | None, role: str) -> xr.DataArray:
         raise InputError(f"The {role} is a {type(obj).__name__}, and must be an xarray DataArray or Dataset.")
     if obj.dtype.kind not in "fiub":
         raise InputError(f"The {role} holds values of type {obj.dtype}, and must hold real numbers.")
-    return tidy(_decoded(obj))
-
-
-def _decoded(field: xr.DataArray) -> xr.DataArray:
-    """Unpack what was opened with ``mask_and_scale=False``, so that no fill value passes for data."""
-    if not {"_FillValue", "missing_value", "scale_factor", "add_offset"} & set(field.attrs):
-        return field
-    raw = xr.Dataset({"field": xr.Variable(field.dims, field.data, field.attrs)})
-    found = xr.decode_cf(raw, decode_times=False, decode_timedelta=False, decode_coords=False)["field"]
-    field = field.copy(deep=False, data=found.data)
-    field.attrs = found.attrs
-    return field
+    check_scanning(obj)
+    return tidy(with_gaps(obj))
 
 
 def narrow(other: xr.DataArray, field: xr.DataArray, role: str) -> xr.DataArray:

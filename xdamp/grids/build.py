@@ -1,5 +1,6 @@
 """Choose the kind of grid that a field's coordinates describe."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ def build_grid(description: Description) -> Grid:
         if true[0].dims == true[1].dims:
             return reduced_grid(true[0].dims[0], true[0].values, true[1].values)
         if attrs.get("grid_mapping_name") != "rotated_latitude_longitude":
-            return _spherical(LatLonGrid, true)
+            return _geographic(true, _datum(mapping, attrs, true))
         true, native = None, true
     if native is None:
         assert true is not None
@@ -56,14 +57,19 @@ def build_grid(description: Description) -> Grid:
         if true is None:
             raise
         projection = None
-    if projection is not None and projection.crs.is_geographic:
+    if projection is not None and projection.is_rotated:
         grid = _spherical(RotatedGrid, native, projection)
         # A file's own latitudes and longitudes overrule a mapping that contradicts them.
-        return grid if true is None or _agrees(grid, true) else _two_dimensional(true, None)
-    if true is not None:
+        agrees = true is None or not (_misses(projection.to_true, native, true) > 0.01 * grid.spacing).any()
+        return grid if true is None or agrees else _two_dimensional(true, None)
+    if true is not None and not (projection is not None and _on_own_datum(native, true, projection)):
         return _two_dimensional(true, projection)
     if projection is not None:
-        return _projected(native, projection)
+        return (
+            _geographic(native, projection)
+            if projection.crs.is_geographic
+            else _projected(native, projection)
+        )
     if rotated:
         return _spherical(RotatedGrid, native)
     if attrs or all(part.units.lower().startswith("degree") for part in native):
@@ -118,14 +124,52 @@ def _spherical(kind: type[LatLonGrid], pair: Pair, projection: Projection | None
     return kind(projection=projection, **_rectilinear(pair, rows, columns))
 
 
-def _agrees(grid: Rectilinear, true: Pair) -> bool:
-    if set(true[0].dims) != set(grid.dims):
+def _datum(mapping: str, attrs: dict[Any, Any], true: Pair) -> Projection | None:
+    """What takes 1-D latitudes and longitudes to WGS 84. A mapping that is not about them is passed over."""
+    try:
+        projection = read_projection(mapping, attrs, true[0].units or "degrees") if attrs else None
+    except InputError:
+        return None
+    return projection if projection is not None and projection.crs.is_geographic else None
+
+
+def _geographic(pair: Pair, projection: Projection | None) -> Grid:
+    """Latitudes and longitudes, placed cell by cell if another datum moves them by a share of a cell."""
+    if projection is None:
+        return _spherical(LatLonGrid, pair)
+    y, x = (part.values[at] for part, at in zip(pair, _lookouts(pair), strict=True))
+    cell = min(line_axis(part.values, part.name).step for part in pair) * sphere.KM_PER_DEGREE
+    if (_apart(projection.to_true(y[:, None], x), (y[:, None], x)) > 0.01 * cell).any():
+        return _projected(pair, projection)
+    return _spherical(LatLonGrid, pair)
+
+
+def _lookouts(native: Pair) -> list[np.ndarray]:
+    """A few rows and columns, at which two statements of the positions are compared."""
+    return [np.linspace(0, len(part.values) - 1, 5).astype(int) for part in native]
+
+
+def _apart(first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return sphere.arc(sphere.norm(sphere.unit_vectors(*first) - sphere.unit_vectors(*second)))
+
+
+def _misses(place: Callable, native: Pair, true: Pair) -> np.ndarray:
+    """The km from the file's own latitudes and longitudes to where ``place(y, x)`` puts some cells."""
+    dims = native[0].dims + native[1].dims
+    if set(true[0].dims) != set(dims):
+        return np.array([np.inf])
+    j, i = _lookouts(native)
+    lat, lon = ((part.values if part.dims == dims else part.values.T)[j][:, i] for part in true)
+    with np.errstate(invalid="ignore"):
+        return _apart(place(native[0].values[j, None], native[1].values[i]), (lat, lon))
+
+
+def _on_own_datum(native: Pair, true: Pair, projection: Projection) -> bool:
+    """Whether a file's latitudes and longitudes are on its mapping's datum, as CF has it, and not WGS 84."""
+    if not projection.shifted:
         return False
-    lat, lon = (part.values if part.dims == grid.dims else part.values.T for part in true)
-    j, i = (np.linspace(0, size - 1, 5).astype(int) for size in grid.shape)
-    mapped = sphere.unit_vectors(*grid.from_native(grid.y[j, None], grid.x[i]))
-    apart = sphere.arc(sphere.norm(mapped - sphere.unit_vectors(lat[j][:, i], lon[j][:, i])))
-    return not (apart > 0.01 * grid.spacing).any()
+    own, shifted = (_misses(place, native, true) for place in (projection.own_positions, projection.to_true))
+    return bool((own < shifted / 4).all())
 
 
 def _projected(native: Pair, projection: Projection) -> Grid:
@@ -146,7 +190,7 @@ def _two_dimensional(true: Pair, projection: Projection | None) -> Grid:
         raise not_degrees(lat.name, np.append(lat.values, lon.values), "latitudes and longitudes are in")
     for along in (0, 1):
         y, x = lat.values.take([0], 1 - along), lon.values.take([0], along)
-        close = 2 * EPS32 * 360
+        close = min(2 * EPS32 * 360, 0.01 * np.ptp(y) / y.size)
         if known.all() and np.abs(lat.values - y).max() <= close >= np.abs(sphere.wrap(lon.values - x)).max():
             rows = Coordinate(lat.name, (lat.dims[along],), y.ravel(), lat.units, None)
             columns = Coordinate(lon.name, (lon.dims[1 - along],), x.ravel(), lon.units, None)

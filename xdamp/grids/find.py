@@ -12,14 +12,13 @@ import xarray as xr
 from xdamp.errors import InputError, warn
 from xdamp.grids import names
 from xdamp.grids.base import Grid
+from xdamp.grids.bounds import bounds_of, keep_bounds
 from xdamp.grids.build import Coordinate, Description, build_grid
 from xdamp.grids.lost import recover_mapping
 from xdamp.grids.names import NoGridError, Variables, text
 
 #: Cells in one horizontal slice. Flat indices then fit in 32 bits.
 MAX_CELLS = 2_000_000_000
-#: A DataArray cannot hold cell bounds as coordinates, so they ride in this key of a coordinate's encoding.
-_BOUNDS = "xdamp_bounds"
 _TIME_NAMES = ("times", "xtime", "valid_time", "time_centered", "time_instant", "time", "step")
 _KEPT_GRIDS = 8
 _grids: dict[bytes, Grid] = {}
@@ -40,13 +39,13 @@ def find_grid(obj: xr.DataArray | xr.Dataset) -> Grid:
 def attach_grid(ds: xr.Dataset, name: Hashable) -> xr.DataArray:
     """``ds[name]``, keeping the grid mapping, positions, valid times and cell bounds that indexing loses."""
     field = ds[name]
-    mapping, bounds = names.mapping_name(field.variable), names.bounds_names(ds.variables)
+    mappings, bounds = names.mapping_names(field.variable), names.bounds_names(ds.variables)
     extra = {}
     for key in ds.data_vars:
         variable = ds.variables[key]
         if key == name or key in bounds:
             continue
-        if key == mapping or (not mapping and not variable.ndim and names.is_mapping(variable)):
+        if key in mappings or (not mappings and not variable.ndim and names.is_mapping(variable)):
             extra[key] = xr.Variable((), 0, variable.attrs) if variable.ndim else variable
         elif set(variable.dims) <= set(field.dims) and (
             _is_time(key, variable)
@@ -55,9 +54,9 @@ def attach_grid(ds: xr.Dataset, name: Hashable) -> xr.DataArray:
             extra[key] = variable
     field = field.assign_coords(extra).copy(deep=False)
     for key, coord in field.coords.items():
-        corners = _bounds(coord.variable, ds.variables) if coord.dtype.kind == "f" else None
+        corners = bounds_of(coord.variable, ds.variables) if coord.dtype.kind in "fMO" else None
         if corners is not None:
-            field.coords[key].encoding = {**coord.encoding, _BOUNDS: (coord.values, corners)}
+            keep_bounds(field, key, corners)
     return field
 
 
@@ -130,7 +129,7 @@ def _describe(obj: xr.DataArray | xr.Dataset) -> Description:
     def read(pair: tuple[Hashable, Hashable] | None) -> tuple[Coordinate, Coordinate] | None:
         return None if pair is None else _read_pair(pair, variables, everything)
 
-    wanted = [name for field in fields if (name := names.mapping_name(field))]
+    wanted = [name for field in fields for name in names.mapping_names(field)]
     present = [name for name, variable in variables.items() if names.is_mapping(variable)]
     mapping = next((name for name in wanted if name in present), present[0] if len(present) == 1 else None)
     attrs = {} if mapping is None else dict(variables[mapping].attrs)
@@ -163,7 +162,11 @@ def _read_pair(
         y, x = (v if v.dims == dims else v.set_dims({**y.sizes, **x.sizes}).transpose(*dims) for v in (y, x))
     first, second = (
         Coordinate(
-            str(name), tuple(map(str, v.dims)), np.asarray(v.values), text(v, "units"), _bounds(v, everything)
+            str(name),
+            tuple(map(str, v.dims)),
+            np.asarray(v.values),
+            text(v, "units"),
+            bounds_of(v, everything),
         )
         for name, v in zip(pair, (y, x), strict=True)
     )
@@ -197,22 +200,6 @@ def _check_size(sizes: dict[Hashable, int]) -> None:
             f"The grid {sizes} has {cells:,} cells ({8e-9 * cells:,.0f} GB for one array), over the limit of "
             f"{MAX_CELLS:,}. Coarsen it or select a region."
         )
-
-
-def _bounds(variable: xr.Variable, variables: Variables) -> np.ndarray | None:
-    """(..., corners) cell bounds, from the Dataset or as left by ``attach_grid``."""
-    bounds = variables.get(text(variable, "bounds"))
-    if bounds is not None and bounds.ndim == variable.ndim + 1 and set(variable.dims) < set(bounds.dims):
-        return np.asarray(bounds.transpose(*variable.dims, ...).values)
-    if _BOUNDS not in variable.encoding:
-        return None
-    # The field may have been sliced or sorted since, so the bounds are matched by value.
-    (centres, corners), values = variable.encoding[_BOUNDS], variable.values
-    if values.ndim == centres.ndim == 1:
-        order = np.argsort(centres)
-        index = order[np.minimum(np.searchsorted(centres[order], values), len(order) - 1)]
-        centres, corners = centres[index], corners[index]
-    return corners if np.array_equal(centres, values, equal_nan=True) else None
 
 
 def _fingerprint(description: Description) -> bytes:

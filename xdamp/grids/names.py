@@ -1,5 +1,6 @@
 """Which variables are the horizontal coordinates. The rules are data."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -52,6 +53,17 @@ X = Rule(
     axis="x",
 )
 _RULES = (LATITUDE, LONGITUDE, ROTATED_LATITUDE, ROTATED_LONGITUDE, Y, X)
+#: Attributes that hold a whole coordinate reference system as text. The first two are WKT.
+CRS_TEXTS = (
+    "crs_wkt",
+    "spatial_ref",
+    "epsg_code",
+    "EPSG_code",
+    "proj4",
+    "proj4text",
+    "proj4_params",
+    "proj4string",
+)
 _BOUNDS_WORDS = {"bnds", "bounds", "bnd", "vertices", "corners"}
 
 
@@ -108,13 +120,22 @@ def pick_pair(rules: tuple[Rule, Rule], variables: Variables) -> tuple[Hashable,
     return None if y is None or x is None else (y, x)
 
 
-def mapping_name(field: xr.Variable) -> str:
-    """The first variable that ``grid_mapping`` names, in CF's short or extended form."""
-    return text(field, "grid_mapping").split(":")[0].strip()
+def mapping_names(field: xr.Variable) -> list[str]:
+    """The variables that ``grid_mapping`` names. In CF's extended form, that of the field's axes is first."""
+    given = text(field, "grid_mapping")
+    entries = re.findall(r"([^\s:]+)\s*:((?:\s*[^\s:]+(?![^\s:]|\s*:))*)", given)
+    if not entries:
+        return [given] if given else []
+
+    def rank(entry: tuple[str, str]) -> tuple[bool, bool]:
+        coordinates = set(entry[1].split())
+        return not coordinates & set(field.dims), bool(coordinates & set(LATITUDE.names.split()))
+
+    return [name for name, _ in sorted(entries, key=rank)]
 
 
 def is_mapping(variable: xr.Variable) -> bool:
-    return bool({"grid_mapping_name", "crs_wkt", "spatial_ref"} & variable.attrs.keys())
+    return bool({"grid_mapping_name", *CRS_TEXTS} & variable.attrs.keys())
 
 
 def none_found(variables: Variables, dims: tuple[Hashable, ...]) -> NoGridError:

@@ -1,14 +1,19 @@
 """Write an output whole or not at all."""
 
+import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from xdamp.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+#: The errors of a disk that is full, a quota that is spent, and a file that has reached a limit on its size.
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def is_zarr(path: Path) -> bool:
@@ -51,16 +56,42 @@ def write_whole(path: PathLike, write: Callable[[Path], object], *, inputs: Iter
     # Beside the target, because a rename is atomic only within one file system.
     with tempfile.TemporaryDirectory(prefix=".xdamp-partial-", dir=target.parent) as folder:
         draft = Path(folder) / Path(path).name
-        write(draft)
-        if draft.is_file():
-            with draft.open("r+b") as file:
-                os.fsync(file.fileno())
+        with _naming_a_full_disk(path, draft):
+            write(draft)
+            if draft.is_file():
+                with draft.open("r+b") as file:
+                    os.fsync(file.fileno())
         if target.exists() and target.is_file() == draft.is_file():
             shutil.copymode(target, draft)
         if target.exists() and (target.is_dir() or draft.is_dir()):
             _swap(draft, target)
         else:
             draft.replace(target)
+
+
+@contextmanager
+def _naming_a_full_disk(path: PathLike, draft: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        # HDF5 and GDAL say only that a write failed, so the disk is asked again.
+        cause = error if getattr(error, "errno", None) in NO_ROOM else _refusal(draft)
+        if cause is None:
+            raise
+        reason = os.strerror(getattr(cause, "errno", errno.ENOSPC))
+        raise InputError(
+            f"Cannot write '{path}': {reason}. Make room there, or choose another place."
+        ) from error
+
+
+def _refusal(draft: Path) -> OSError | None:
+    """The error from adding a megabyte to the draft, if there is no room for that."""
+    try:
+        with (draft / "probe" if draft.is_dir() else draft).open("ab") as file:
+            file.write(bytes(2**20))
+    except OSError as error:
+        return error if error.errno in NO_ROOM else None
+    return None
 
 
 def _swap(draft: Path, target: Path) -> None:

@@ -5,6 +5,7 @@ from typing import TypeVar
 import xarray as xr
 
 from xdamp.errors import InputError
+from xdamp.io.fields.missing import with_gaps
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
@@ -26,6 +27,7 @@ def tidy(obj: Labelled) -> Labelled:
                 "Choose one with .sel(expver=...)."
             ) from None
         order = [0]
+    obj = with_gaps(obj)  # Merging drops the encoding that tells which values are missing.
     field = obj.isel(expver=order[0], drop=True)
     for index in order[1:]:
         field = field.fillna(obj.isel(expver=index, drop=True))

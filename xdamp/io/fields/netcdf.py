@@ -3,15 +3,20 @@
 import math
 import os
 import re
+from itertools import islice, product
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import xarray as xr
 
 from xdamp.errors import warn
+from xdamp.io.fields.sizes import check_coordinates
 
 # Bytes per value, by the classic format's type code.
 _WIDTH = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+#: Chunks along time, level and so on that are looked for in a Zarr store.
+_MOST_SLICES = 20_000
 
 
 def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
@@ -21,7 +26,9 @@ def open_netcdf(path: Path, group: str | None = None) -> xr.Dataset:
     with path.open("rb") as file:
         if file.read(3) == b"CDF" and (needed := _ClassicHeader(file).end_of_data()) > path.stat().st_size:
             raise EOFError(f"it has {path.stat().st_size} of the {needed} bytes that its header declares")
-    raw = xr.open_dataset(_store(path, group), decode_cf=False)
+    store = _store(path, group)
+    check_coordinates(store.get_variables(), lambda name: path.stat().st_size)
+    raw = xr.open_dataset(store, decode_cf=False)
     # Cells that were never written hold the library's own fill value, which no attribute declares.
     for field in raw.data_vars.values():
         if (
@@ -60,7 +67,40 @@ def netcdf_groups(path: Path) -> list[str]:
 
 def open_zarr(path: Path) -> xr.Dataset:
     """The decoded dataset, with its values still on disk."""
-    return _decode(xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False))
+    store = xr.backends.ZarrStore.open_group(str(path), mode="r", consolidated=False)
+    check_coordinates(
+        store.get_variables(), lambda name: sum(part.stat().st_size for part in (path / str(name)).rglob("*"))
+    )
+    return _decode(xr.open_dataset(store, decode_cf=False))
+
+
+def check_chunks(path: Path, field: xr.DataArray, horizontal: tuple[str, ...]) -> None:
+    """Warn of whole slices that a Zarr store has no chunk for, since Zarr reads a fill value in silence."""
+    import zarr
+
+    array = zarr.open_array(path / str(field.name), mode="r")
+    if np.any(array.fill_value == 0):  # Zarr leaves out chunks that are all zero, such as a dry day's rain.
+        return
+    counts = [
+        -(-size // chunk) for size, chunk in zip(array.shape, array.shards or array.chunks, strict=True)
+    ]
+    across = [
+        range(count) if dim in horizontal else None for dim, count in zip(field.dims, counts, strict=True)
+    ]
+    along = [[0] if cells else range(count) for cells, count in zip(across, counts, strict=True)]
+    for index in islice(product(*along), _MOST_SLICES):
+        chunks = product(*(cells or [at] for cells, at in zip(across, index, strict=True)))
+        if not any(
+            (path / str(field.name) / array.metadata.encode_chunk_key(key)).exists() for key in chunks
+        ):
+            where = zip(field.dims, index, array.shards or array.chunks, strict=True)
+            first = {dim: at * chunk for dim, at, chunk in where if dim not in horizontal}
+            warn(
+                f"'{path.name}' has no chunk for whole slices of {field.name}, the first at {first}, "
+                "so they are read as missing. If they should hold values, the store is incomplete: fetch or "
+                "write it again."
+            )
+            return
 
 
 def _decode(raw: xr.Dataset) -> xr.Dataset:

@@ -1,14 +1,10 @@
 """Open one gridded field from a file, whatever its format."""
 
-import bz2
-import gzip
 import json
-import shutil
 import tempfile
-import zipfile
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,15 +13,19 @@ import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError
+from xdamp.grids import attach_grid, find_grid, gridded_names
+from xdamp.grids.bounds import BOUNDS
+from xdamp.io.fields.archives import unpack
 from xdamp.io.fields.expver import tidy
-from xdamp.io.fields.grib import list_grib
-from xdamp.io.fields.netcdf import netcdf_groups, open_netcdf, open_zarr
-from xdamp.io.writing import PathLike, is_zarr
+from xdamp.io.fields.formats import ARCHIVES, describe, format_of
+from xdamp.io.fields.grib import ENSEMBLE, list_grib
+from xdamp.io.fields.missing import with_gaps
+from xdamp.io.fields.netcdf import check_chunks, netcdf_groups, open_netcdf, open_zarr
+from xdamp.io.fields.sizes import check_memory
+from xdamp.io.writing import NO_ROOM, PathLike
 
 Catalogue = dict[str, Callable[[], xr.DataArray]]
 
-_SIGNATURES = {b"CDF": "NetCDF", b"\x89HDF": "NetCDF", b"PK": "zip", b"\x1f\x8b": "gzip"}
-_ARCHIVES = ("zip", "gzip", "bzip2")
 _RANGES = ("valid_range", "valid_min", "valid_max")
 
 
@@ -49,15 +49,18 @@ def open_field(path: PathLike, variable: str | None = None, *, chunks: Any = Non
     if not source.exists():
         raise InputError(f"There is no file '{path}'.")
     with _reading(path):
-        kind = _format(source)
+        kind = format_of(source)
         if kind is None:
-            raise InputError(f"'{path}' is {_describe(source)}. A field must be NetCDF, GRIB or Zarr.")
-        if kind in _ARCHIVES:
+            raise InputError(f"'{path}' is {_describe(source)}.")
+        if kind in ARCHIVES:
             with tempfile.TemporaryDirectory(prefix="xdamp-") as folder:
-                _unpack(source, kind, Path(folder))
-                field = _choose(_list_folder(Path(folder)), variable, path).load()
+                members = unpack(source, kind, Path(folder))
+                field = _choose(_list_members(members, variable), variable, path).load()
         else:
-            field = _choose(_list(source, kind), variable, path)
+            field = _choose(_list(source, kind, variable), variable, path)
+        if kind == "Zarr":
+            with suppress(InputError):  # A faulty grid is reported when it is used.
+                check_chunks(source, field, find_grid(field).dims)
     if field.size == 0:
         raise InputError(f"{field.name} in '{path}' holds no values: its sizes are {dict(field.sizes)}.")
     if chunks is not None:
@@ -80,52 +83,26 @@ def _reading(path: PathLike) -> Iterator[None]:
         raise InputError(f"Cannot read '{path}': {error.strerror}.") from error
     except Exception as error:  # each format's library has its own errors, with no common base
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if getattr(error, "errno", None) in NO_ROOM:
+            raise InputError(
+                f"Cannot unpack '{path}': {cause}. Set TMPDIR to a folder with more room."
+            ) from error
         raise InputError(
             f"Cannot read '{path}' ({cause}). It may be truncated or damaged: fetch or write it again."
         ) from error
-
-
-def _format(path: Path) -> str | None:
-    if path.is_dir():
-        return "Zarr" if is_zarr(path) else None
-    with path.open("rb") as file:
-        head = file.read(4096)
-    for signature, kind in _SIGNATURES.items():
-        if head.startswith(signature) and not head[:8].decode("latin-1").isprintable():
-            return kind
-    if head[:3] == b"BZh" and head[4:10] == b"1AY&SY":
-        return "bzip2"
-    # A bulletin's header may come before the first message. The eighth byte of that is the edition.
-    start = head.find(b"GRIB")
-    return "GRIB" if start >= 0 and head[start + 7 : start + 8] in (b"\x01", b"\x02") else None
 
 
 def _describe(path: Path) -> str:
     if path.is_dir():
         return "a folder with no Zarr group in it"
     with path.open("rb") as file:
-        head = file.read(40)
-    return f"in another format (it starts {head.decode('latin-1')!a})" if head else "empty"
+        return describe(file.read(512))
 
 
-def _unpack(path: Path, kind: str, folder: Path) -> None:
-    if kind == "zip":
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            if size > shutil.disk_usage(folder).free:
-                raise InputError(f"'{path}' unpacks to {size / 1e9:.1f} GB, more than TMPDIR has free.")
-            archive.extractall(folder)
-    else:
-        with (
-            gzip.open(path) if kind == "gzip" else bz2.open(path) as packed,
-            (folder / "data").open("wb") as out,
-        ):
-            shutil.copyfileobj(packed, out)
-
-
-def _list(path: Path, kind: str) -> Catalogue:
+def _list(path: Path, kind: str, variable: str | None) -> Catalogue:
     if kind == "GRIB":
-        return {label: partial(_only_field, opener) for label, opener in list_grib(path).items()}
+        together = not set(ENSEMBLE) & set(str(variable).lower().split(":")[1:])
+        return {label: partial(_only_field, opener) for label, opener in list_grib(path, together).items()}
     dataset = open_zarr(path) if kind == "Zarr" else open_netcdf(path)
     found = _list_dataset(dataset)
     if not found and kind == "NetCDF":
@@ -135,43 +112,36 @@ def _list(path: Path, kind: str) -> Catalogue:
 
 
 def _list_dataset(dataset: xr.Dataset) -> Catalogue:
-    from xdamp.grids import attach_grid, gridded_names
-
     try:
         names = gridded_names(dataset)
     except InputError:  # One variable's faulty grid must not bar the others; it is reported when used.
         names = [name for name, field in dataset.data_vars.items() if field.ndim > 1]
-    return {str(name): partial(attach_grid, dataset, name) for name in names}
+    return {str(name): partial(_field, dataset, name) for name in names}
+
+
+def _field(dataset: xr.Dataset, name: Any) -> xr.DataArray:
+    return with_gaps(attach_grid(dataset, name))
 
 
 def _only_field(opener: Callable[[], xr.Dataset]) -> xr.DataArray:
-    from xdamp.grids import attach_grid
-
     dataset = opener()
     (name,) = dataset.data_vars
-    return attach_grid(dataset, name)
+    return _field(dataset, name)
 
 
-def _list_folder(folder: Path) -> Catalogue:
+def _list_members(members: Iterable[tuple[Path, str]], variable: str | None) -> Catalogue:
     """The fields of an unpacked archive. One that is spread over several members is joined."""
     pieces = defaultdict(list)
-    for member, kind in _members(folder):
-        for name, opener in _list(member, kind).items():
+    for member, kind in members:
+        for name, opener in _list(member, kind, variable).items():
             pieces[name].append(opener)
     return {name: partial(_join, openers) for name, openers in pieces.items()}
 
 
-def _members(path: Path) -> Iterator[tuple[Path, str]]:
-    kind = _format(path)
-    if kind is None and path.is_dir():
-        for child in sorted(path.iterdir()):
-            yield from _members(child)
-    elif kind is not None and kind not in _ARCHIVES:
-        yield path, kind
-
-
 def _join(openers: list[Callable[[], xr.DataArray]]) -> xr.DataArray:
     fields = [opener() for opener in openers]
+    size = sum(field.nbytes for field in fields)
+    check_memory(f"{fields[0].name} is read from its archive at once, and", size, "Unpack it first.")
     if len(fields) == 1:
         return fields[0]
     name = fields[0].name
@@ -190,7 +160,17 @@ def _join(openers: list[Callable[[], xr.DataArray]]) -> xr.DataArray:
             f"The archive holds {name} in {len(fields)} files that do not join into one field ({error}). "
             "Unpack it and open one of them."
         ) from None
-    return joined[name]
+    field = joined[name]
+    for key, coord in field.coords.items():  # Each member knows the bounds of its own times only.
+        parts = [
+            part[key].encoding[BOUNDS]
+            for part in fields
+            if key in part.coords and BOUNDS in part[key].encoding
+        ]
+        if len(parts) == len(fields) and coord.shape != fields[0][key].shape:
+            centres = np.concatenate([values.ravel() for values, _ in parts])
+            coord.encoding[BOUNDS] = centres, np.concatenate([b.reshape(v.size, -1) for v, b in parts])
+    return field
 
 
 def _choose(catalogue: Catalogue, variable: str | None, path: PathLike) -> xr.DataArray:
@@ -215,7 +195,7 @@ def _saveable(field: xr.DataArray) -> xr.DataArray:
     """Forget how the source was stored: packing clips new values, and formats refuse foreign settings."""
     field = field.copy(deep=False)
     for variable in (field.variable, *(field[name].variable for name in field.coords)):
-        keep = ["grid_mapping", "xdamp_bounds"]
+        keep = ["grid_mapping", BOUNDS]
         if variable.dtype.kind in "MO":
             keep += ["units", "calendar"] + ["dtype"] * (variable.encoding.get("dtype") == np.float64)
         # These are in packed numbers, and other readers would mask the unpacked values by them.
