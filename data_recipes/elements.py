@@ -22,9 +22,16 @@ _FRESH_SECONDS = 2 * 3600
 @click.command(context_settings={"show_default": True})
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
 @click.option("--group", "groups", multiple=True, default=["weather"], help="A CelesTrak group; repeatable.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["tle", "csv"]),
+    default="tle",
+    help="Two-line elements, or OMM as CSV, which also has the satellites numbered from 100000.",
+)
 @click.option("--url", default=_URL, help="The address of the query.")
-def main(folder: Path, groups: tuple[str, ...], url: str) -> None:
-    """Fetch each group's two-line elements into FOLDER/GROUP.txt, unless that is under two hours old."""
+def main(folder: Path, groups: tuple[str, ...], form: str, url: str) -> None:
+    """Fetch each group's elements into FOLDER/GROUP.txt or GROUP.csv, unless that is under two hours old."""
     with reporting():
         if not url.startswith(("https://", "http://")):
             raise InputError(f"--url {url} must start with https:// or http://.")
@@ -32,11 +39,11 @@ def main(folder: Path, groups: tuple[str, ...], url: str) -> None:
         for group in groups:
             if not group.replace("-", "").isalnum():
                 raise InputError(f"--group {group} must be letters, digits and hyphens, such as 'weather'.")
-            path = folder / f"{group}.txt"
+            path = folder / f"{group}.{'txt' if form == 'tle' else form}"
             if path.exists() and time.time() - path.stat().st_mtime < _FRESH_SECONDS:
                 click.echo(f"Kept {path}, which is under two hours old.")
             else:
-                _fetch(f"{url}?{urlencode({'GROUP': group, 'FORMAT': 'tle'})}", path)
+                _fetch(f"{url}?{urlencode({'GROUP': group, 'FORMAT': form})}", path)
 
 
 def _fetch(address: str, path: Path) -> None:

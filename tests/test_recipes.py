@@ -247,6 +247,16 @@ def test_elements_are_fetched_once_in_two_hours(serve, tmp_path):
     assert (tmp_path / "weather.txt").read_bytes() == TLE
 
 
+def test_elements_can_be_fetched_as_omm(serve, tmp_path):
+    omm = (
+        b"EPOCH,MEAN_MOTION,ECCENTRICITY,INCLINATION,RA_OF_ASC_NODE,ARG_OF_PERICENTER,MEAN_ANOMALY,"
+        b"NORAD_CAT_ID,BSTAR\r\n2026-12-01T00:00:00.000000,14.26,.001,98.65,135,100,260,100123,.6E-4\r\n"
+    )
+    url = serve(lambda path, *_: (200, omm if path.endswith("FORMAT=csv") else TLE))
+    assert run(elements, tmp_path, "--url", url, "--format", "csv").exit_code == 0
+    assert (tmp_path / "weather.csv").read_bytes() == omm
+
+
 @pytest.mark.parametrize(
     ("answer", "message"),
     [

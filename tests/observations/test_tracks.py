@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +24,34 @@ def test_positions_match_skyfield():
     assert list(tracks) == ["satellite", "time", "lat", "lon"]
     np.testing.assert_allclose(tracks.lat, [-4.3692, 48.8046, 21.6871, -37.5425], atol=1e-3)
     np.testing.assert_allclose(tracks.lon, [64.3614, 126.7621, -140.5991, -90.2322], atol=5e-3)
+
+
+def iss_as_omm(**changes):
+    """The same elements in each of OMM's forms, by sgp4's own exporter."""
+    from sgp4.api import Satrec
+    from sgp4.exporter import export_omm
+
+    fields = export_omm(Satrec.twoline2rv(*ISS.splitlines()[1:]), "ISS (ZARYA)") | changes
+    both = [fields, fields | {"OBJECT_NAME": "COPY", "NORAD_CAT_ID": 270000123}]
+    tags = ["".join(f"<{key}>{value}</{key}>" for key, value in each.items()) for each in both]
+    return {
+        "csv": pd.DataFrame(both).to_csv(index=False),
+        "resaved": "\ufeff" + pd.DataFrame(both).to_csv(index=False, sep=";", decimal=","),
+        "json": json.dumps(both),
+        "xml": f"<?xml version='1.0'?><ndm><omm>{tags[0]}</omm><omm>{tags[1]}</omm></ndm>",
+        "kvn": "".join(f"{key:20} = {value}\r\n" for each in both for key, value in each.items()),
+    }
+
+
+@pytest.mark.parametrize("form", iss_as_omm())
+def test_omm_gives_the_track_of_the_same_two_line_elements(form):
+    text = iss_as_omm()[form]
+    for satellite in ("ISS*", 270000123):
+        tracks = satellite_tracks("2008-09-20T12", "1h", tle=text, step="20min", satellites=satellite)
+        np.testing.assert_allclose(tracks[["lat", "lon"]], iss()[["lat", "lon"]], atol=1e-5)
+    for change in ({"ECCENTRICITY": 1.5}, {"EPOCH": "20/09/2008"}, {"MEAN_ELEMENT_THEORY": "DSST"}):
+        with pytest.raises(InputError, match=next(iter(change))):
+            iss(iss_as_omm(**change)[form])
 
 
 def test_latitude_is_geodetic_at_any_height():

@@ -13,6 +13,7 @@ from xdamp.io.tables.dates import as_seconds, calendar_of
 from xdamp.observations.periods import DAY, SHORTEST_MONTH, Periods, likely_periods, stated_periods
 from xdamp.observations.reports import Reports
 from xdamp.observations.status import Status, mark
+from xdamp.times import TRACK_TIME
 
 
 class Key(NamedTuple):
@@ -90,13 +91,15 @@ class _Clock(NamedTuple):
         stamps: np.ndarray,
     ) -> "_Clock":
         usable = usable & ~np.isnan(seconds)
-        at_midnight = usable.any() and not (seconds[usable] % DAY).any()
+        # A simulated report has the time of the slice that it was taken from, whatever that looks like.
+        may_be_days = usable.any() and TRACK_TIME not in reports.table.columns
+        at_midnight = may_be_days and not (seconds[usable] % DAY).any()
         dated_by = dates.dated_by(reports.table) if at_midnight else None
         zone = getattr(field[when.name].dtype, "tz", None) if when.name in field.coords else None
         if zone is not None:
             stamps = _local(stamps, zone)
             seconds = seconds if dated_by else _local(seconds, zone)
-            at_midnight = usable.any() and not (seconds[usable] % DAY).any()
+            at_midnight = may_be_days and not (seconds[usable] % DAY).any()
         return cls(seconds, usable, stamps, bool(at_midnight), dated_by, zone is not None)
 
     @property

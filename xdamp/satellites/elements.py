@@ -1,4 +1,4 @@
-"""Read two-line element sets, with or without a name line before each."""
+"""Read orbital elements: two-line sets, with or without a name line before each, or OMM."""
 
 import codecs
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from xdamp.errors import InputError
+from xdamp.satellites.omm import is_omm, read_omm
 from xdamp.satellites.orbits import ElementOrbit
 
 _START = re.compile(r"[12]\s+[A-Z]?\d{1,5}[A-Z]?\s")
@@ -26,21 +27,16 @@ _LAYOUT = {
 
 def read_elements(tle: str | os.PathLike[str]) -> list[ElementOrbit]:
     """The satellites in a file or a text, in order. One with no name line is named by its number."""
-    from sgp4.api import Satrec
-
     text, source = _text(tle)
     names: dict[int, str] = {}
     records: dict[int, list[Any]] = {}
-    for name, first, second in _sets(text, source):
-        record = Satrec.twoline2rv(first, second)
-        if not record.no_kozai > 0:
-            raise InputError(f"{source}: satellite {record.satnum} has no mean motion. Remove its lines.")
-        records.setdefault(record.satnum, []).append(record)
-        names[record.satnum] = name or names.get(record.satnum, str(record.satnum))
+    for name, number, record in (read_omm if is_omm(text) else _read_two_lines)(text, source):
+        records.setdefault(number, []).append(record)
+        names[number] = name or names.get(number, str(number))
     if not records:
         raise InputError(
             f"{source} holds no two-line elements; it starts {text.strip()[:60]!r}. Give pairs of lines that "
-            "start with '1 ' and '2 ', as in CelesTrak's FORMAT=TLE."
+            "start with '1 ' and '2 ', as in CelesTrak's FORMAT=TLE, or OMM, as in its FORMAT=CSV."
         )
     uses = Counter(names.values())  # Debris shares names, and a track must be one object's.
     return [
@@ -49,16 +45,26 @@ def read_elements(tle: str | os.PathLike[str]) -> list[ElementOrbit]:
     ]
 
 
+def _read_two_lines(text: str, source: str) -> Iterator[tuple[str, int, Any]]:
+    from sgp4.api import Satrec
+
+    for name, first, second in _sets(text, source):
+        record = Satrec.twoline2rv(first, second)
+        if not record.no_kozai > 0:
+            raise InputError(f"{source}: satellite {record.satnum} has no mean motion. Remove its lines.")
+        yield name, record.satnum, record
+
+
 def _text(tle: str | os.PathLike[str]) -> tuple[str, str]:
-    if isinstance(tle, str) and (len(tle.splitlines()) > 1 or _START.match(tle)):
+    if isinstance(tle, str) and (len(tle.splitlines()) > 1 or _START.match(tle) or is_omm(tle)):
         return tle, "tle"
     if not isinstance(tle, str | os.PathLike):
         raise InputError(f"tle is a {type(tle).__name__}. Give the path of a TLE file, or its text.")
     try:
         raw = Path(tle).expanduser().read_bytes()
-    except OSError as error:
+    except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"tle={os.fspath(tle)!r} cannot be read ({error.strerror}). "
+            f"tle={os.fspath(tle)!r:.200} cannot be read ({getattr(error, 'strerror', error)}). "
             "Give the path of a TLE file, or its text."
         ) from error
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -100,7 +106,7 @@ def _sets(text: str, source: str) -> Iterator[tuple[str, str, str]]:
 def _check(line: str, place: str) -> None:
     from sgp4.io import compute_checksum
 
-    if line[0] not in _LAYOUT or not _LAYOUT[line[0]].fullmatch(line):
+    if not line.isascii() or line[0] not in _LAYOUT or not _LAYOUT[line[0]].fullmatch(line):
         raise InputError(
             f"{place}: {line[:80]!r} ({len(line)} characters) is not in the fixed 69-column TLE layout. "
             "Fetch the elements again, and keep their spacing."

@@ -38,7 +38,7 @@ def satellite_tracks(
     Parameters
     ----------
     tle
-        The path or the text of two- or three-line elements. With none, a nominal constellation
+        The path or the text of two-line elements, or of OMM. With none, a nominal constellation
         that holds at any date.
     satellites
         Names, patterns such as ``"NOAA*"``, catalogue numbers, or the families ``"sun-synchronous"``,

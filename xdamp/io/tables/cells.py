@@ -53,8 +53,8 @@ class Cells:
 
 def _number(decimal: str) -> str:
     point, group = re.escape(decimal), f"(?:{re.escape(_OTHER[decimal])}|{_SPACES})"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
-    return rf"[-+]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)"
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)"
+    return rf"[-+]?(?:(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
 
 
 def typed(
@@ -73,7 +73,7 @@ def typed(
         uses_comma = np.full(cells.width, decimal == ",")
     is_number = np.where(uses_comma[:, None], fits[","], fits["."]) if uses_comma.any() else fits["."]
     # Identifiers such as 03772 keep their zeros, and long ones their digits.
-    is_numeric = (is_number | missing).all(1) & ~cells.matching(r"0\d+|\d{19,}").any(1)
+    is_numeric = (is_number | missing).all(1) & ~cells.matching(r"0[0-9]+|[0-9]{19,}").any(1)
 
     result: dict[int, Any] = {}
     for mark, where in ((".", ~uses_comma), (",", uses_comma)):
@@ -135,7 +135,7 @@ def _uses_comma(
 def _numbers(cells: Cells, mark: str) -> list[np.ndarray]:
     """Each column as int64 if it is all whole numbers, and otherwise as float64."""
     plain = Cells(_plain(cells.text, mark), cells.width)
-    is_whole = plain.matching(r"-?\d{1,18}").all(1) & bool(cells.height)
+    is_whole = plain.matching(r"-?[0-9]{1,18}").all(1) & bool(cells.height)
     converted = {}
     for kind, where in (("int64", is_whole), ("float64", ~is_whole)):
         numbers = plain.select(where).text.astype("string[pyarrow]").astype(f"{kind}[pyarrow]")

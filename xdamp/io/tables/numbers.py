@@ -95,11 +95,11 @@ def as_numbers(column: pd.Series, hemispheres: str = "") -> np.ndarray:
 
 def _angles(text: pd.Series, hemispheres: str) -> np.ndarray:
     # Runs of blanks and very long cells would make the pattern slow.
-    text = text.str.replace(r"\s+", " ", regex=True).str.slice(0, 100)
+    text = text.str.replace(r"\s+", " ", regex=True).str.slice(0, 100).str.translate(_WIDE)
     text = text.str.replace(re.compile(_PACKED_ANGLE), r"\1 \2 \3\4", regex=True)
     parts = text.str.extract(_ANGLE).fillna({"before": "", "after": "", "sign": ""})
     degrees, minutes, seconds = (
-        pd.to_numeric(parts[name]).to_numpy(dtype=float, na_value=np.nan)
+        pd.to_numeric(parts[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         for name in ("degrees", "minutes", "seconds")
     )
     size = degrees + np.nan_to_num(minutes) / 60 + np.nan_to_num(seconds) / 3600
