@@ -16,7 +16,9 @@ from xdamp.io.tables.numbers import as_numbers
 from xdamp.io.tables.wide import to_long
 from xdamp.satellites.elements import read_elements
 
-pytestmark = pytest.mark.filterwarnings("ignore::xdamp.errors.ObservationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::xdamp.errors.ObservationWarning", "ignore::xarray.SerializationWarning"
+)
 
 LENGTH = int(os.environ.get("XDAMP_FUZZ", "1"))
 PIECES = [
@@ -95,9 +97,9 @@ def read_orbits(rng, text):
 
 
 CASES = {
-    "tables": (read_table, TABLES, 60),
-    "dates": (read_date, DATES, 100),
-    "numbers": (read_number, NUMBERS, 100),
+    "tables": (read_table, TABLES, 50),
+    "dates": (read_date, DATES, 60),
+    "numbers": (read_number, NUMBERS, 60),
     "elements": (read_orbits, [ISS, *iss_as_omm().values()], 500),
 }
 

@@ -139,6 +139,40 @@ def test_times_in_other_layouts(read, header, cell):
     assert times(read, cell, header=header) == [pd.Timestamp("2018-11-20 06:00")]
 
 
+@pytest.mark.parametrize(
+    ("north", "west"),
+    [
+        ("50 30N", "005 15W"),
+        ("50 30 00 N", "-5 15 00"),
+        ("50:30:00", "-5:15"),
+        ("50-30N", "005-15-00W"),
+        ("5030N", "0051500W"),
+        ("N50°30.0", "5d15'W"),
+    ],
+)
+def test_degrees_and_minutes(read, north, west):
+    assert read(f"lat,lon,value\n{north},{west},1\n").iloc[0].tolist() == [50.5, -5.25, 1]
+
+
+def test_a_trace_of_rain_is_zero(read):
+    assert list(read("lat,lon,prcp\n1,2,T\n1,2,2.5\n1,2,trace\n").value) == [0, 2.5, 0]
+    with pytest.raises(InputError, match="trace"):
+        read("lat,lon,t2m\n1,2,T\n1,2,2.5\n")
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_a_printed_table(read, index):
+    names = ["New York", "Rio de Janeiro", ""]
+    frame = read(EXPECTED.assign(name=names).to_string(index=index, na_rep=""), "value")
+    pd.testing.assert_frame_equal(frame[EXPECTED.columns], EXPECTED, check_dtype=False)
+    assert list(frame.name[:2]) == names[:2]
+
+
+def test_tabs_that_only_line_up_the_header(read):
+    frame = read("#GEO\n# lat\tlon\tdate\t\ttime\tu\tv\n#DATA\n70\t-30\t20180514\t1200\t-7.5\t3.5\n", "u")
+    assert (frame.value[0], frame.time[0]) == (-7.5, pd.Timestamp("2018-05-14 12:00"))
+
+
 def test_a_day_and_month_that_could_be_swapped(read):
     for cells in (["02/11/2018"], ["02.11.2018", "03.11.2018"], ["13/11/2018", "11/13/2018"]):
         with pytest.raises(InputError, match="day or the month"):
@@ -169,6 +203,9 @@ def test_unreadable_times_are_named(read, cell):
         ("lat,lon,value\n1,2,3\n1,2,3,5\n", "Line 3"),
         ("lat,lon,value\n1,2,3\n1,2", "middle of line 3"),
         ('lat,lon,value,name\n1,2,3,"a\n1,2,3,b\n', "quotation mark"),
+        ("lat lon value name\n1 2 3 a\n10 20 3 a b\n", "set apart by spaces"),
+        pytest.param("1.5," * 1_100_000, "a line of more than", id="long line"),
+        pytest.param("lat,lon," + "a," * 50_000 + "\n", "columns", id="wide"),
         ("lat,lon,value,value\n1,2,3,4\n", "more than once"),
         ("lat;lon;value\n1;2;3,5\n1;2;3.5\n", "one decimal mark"),
         ("lat;lon;value\n1;2;3,5\n1;2;4,5\n1;2;warm\n", "'warm'"),

@@ -107,7 +107,7 @@ def match(
         rows = np.flatnonzero(status == 0)
         codes, values = codes[rows], reports.value[rows]
     else:
-        rows, level, values = _on_levels(reports, status, codes, *placed)
+        rows, level, values = _on_levels(reports, status, codes, *placed, profiles.is_direction(field))
         distinct, numbers = np.unique(placed[0].distance, return_inverse=True)
         along = xr.Variable(placed[0].coord.dims, numbers.reshape(placed[0].coord.shape))
         slices, codes = slices * len(distinct) + along, codes[rows] * len(distinct) + level
@@ -193,13 +193,18 @@ def _unexplained(table: pd.DataFrame, field: xr.DataArray) -> bool:
 
 
 def _on_levels(
-    reports: Reports, status: np.ndarray, codes: np.ndarray, axis: VerticalAxis, distance: np.ndarray
+    reports: Reports,
+    status: np.ndarray,
+    codes: np.ndarray,
+    axis: VerticalAxis,
+    distance: np.ndarray,
+    is_angle: bool,
 ) -> profiles.OnLevels:
     """The uses of the reports, by ascending row. Those that have none are marked in `status`."""
     mark(status, np.isnan(distance), Status.NO_MATCHING_SLICE)
     usable = np.flatnonzero(status == 0)
     profile, value = _profiles(reports, codes, usable), reports.value[usable]
-    uses = profiles.to_levels(axis, profile, distance[usable], value)
+    uses = profiles.to_levels(axis, profile, distance[usable], value, is_angle)
     is_merged = np.isin(profile, profile[uses.report[~np.isnan(uses.value)]]) & ~np.isnan(value)
     status[usable] = np.where(is_merged, Status.IN_PROFILE, Status.NO_MATCHING_SLICE)
     status[usable[uses.report]] = Status.USED
@@ -252,10 +257,10 @@ def _label_keys(
 def _by_date_part(reports: Reports, coord: xr.DataArray) -> Key | None:
     """For dated reports on a climatology's months or days, and for reports by year on a series of years."""
     if holds_dates(coord):
-        column, years = dates.find_parts(reports.table).get("year"), coord.dt.year
-        if reports.time is not None or column is None or len(np.unique(years)) < years.size:
+        if reports.time is not None or (column := dates.find_parts(reports.table).get("year")) is None:
             return None
-        return _by_label(reports.table, column, years)
+        years = xr.DataArray(coord.to_index().year, dims=coord.dims)
+        return _by_label(reports.table, column, years) if len(np.unique(years)) == years.size else None
     part = {"doy": "dayofyear"}.get(columns.key(coord.name), columns.key(coord.name))
     if reports.time is None or part not in _DATE_PARTS or (coord.dtype.kind in "fiu") == (part == "season"):
         return None

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xdamp.errors import InputError
+from xdamp.grids.bounds import BOUNDS
 from xdamp.io.fields.netcdf import open_netcdf
 from xdamp.io.tables.dates import as_seconds, calendar_of
 from xdamp.times import holds_dates
@@ -59,7 +60,7 @@ def _bounds(field: xr.DataArray, when: xr.DataArray) -> tuple[np.ndarray, np.nda
         periods = pd.PeriodIndex(labels)
         starts = periods.start_time.to_numpy()
         return starts, np.column_stack([starts, (periods + 1).start_time.to_numpy()])
-    found = when.encoding.get("xdamp_bounds") or _bounds_in_source(when)
+    found = when.encoding.get(BOUNDS) or _bounds_in_source(when)
     if found is None or not all(map(holds_dates, found)) or found[1].shape != (*found[0].shape, 2):
         return None
     return found if calendar_of(found[0]) == calendar_of(when.values) else None

@@ -1,9 +1,11 @@
 """Reports brought to a field's levels, where each level is analysed by itself."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xdamp.observations.levels import VerticalAxis
 
@@ -27,7 +29,18 @@ def has_profiles(profile: np.ndarray, distance: np.ndarray) -> bool:
     return bool((pd.Series(distance).groupby(profile).nunique() > 1).any())
 
 
-def to_levels(axis: VerticalAxis, profile: np.ndarray, distance: np.ndarray, value: np.ndarray) -> OnLevels:
+def is_direction(field: xr.DataArray) -> bool:
+    """Whether a field holds compass directions in degrees, between which the way may lead through north."""
+    names = " ".join(
+        str(name) for name in (field.name, *map(field.attrs.get, ("standard_name", "long_name")))
+    )
+    in_degrees = str(field.attrs.get("units", "deg")).lower().startswith(("deg", "°"))
+    return in_degrees and bool(re.search(r"(?i)direction\b|^(dd|wd|wdir|wind_?dir|drct) ", names))
+
+
+def to_levels(
+    axis: VerticalAxis, profile: np.ndarray, distance: np.ndarray, value: np.ndarray, is_angle: bool
+) -> OnLevels:
     """Each profile's value on every level that it spans, or that one of its ends is near.
 
     Reports that lie on a level serve it as they are. Elsewhere the value is interpolated between the
@@ -49,7 +62,9 @@ def to_levels(axis: VerticalAxis, profile: np.ndarray, distance: np.ndarray, val
     lower, upper = np.repeat(lower, counts), np.repeat(upper, counts)
     spanned = np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
     share = (levels[spanned] - distance[lower]) / (distance[upper] - distance[lower])
-    interpolated = value[lower] + share * (value[upper] - value[lower])
+    change = value[upper] - value[lower]
+    interpolated = value[lower] + share * ((change + 180) % 360 - 180 if is_angle else change)
+    interpolated = interpolated % 360 if is_angle else interpolated
 
     extent = pd.Series(distance).groupby(profile)
     reached = np.clip(levels[nearest], extent.transform("min"), extent.transform("max"))

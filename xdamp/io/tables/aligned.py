@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from xdamp.errors import InputError
 from xdamp.io.tables.header import POSITION, Header, split_lines
+from xdamp.io.tables.numbers import MISSING
 
 #: The space between a date and its clock, and any before AM, PM or UTC.
 _DATE_AND_CLOCK = re.compile(r"\d[-/.]\d+ \d\d?:\d\d[\d:.]*(?: [AP]M\b)?(?: (?:UTC|GMT)\b)?")
@@ -71,13 +73,31 @@ def _by_alignment(header: Header, lines: list[str]) -> tuple[Header, list[list[s
     for line in filter(None, [title, *lines]):
         inked[1 : len(line) + 1] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
     spans = np.flatnonzero(np.diff(inked)).reshape(-1, 2).tolist()
+    if len(spans) * len(lines) > 10 * sum(map(len, lines)) + 1000:
+        return None
+    spans = _with_words_joined(spans, title, lines)
     names = [title[start:end].strip() for start, end in spans]
     # A printed DataFrame has no name above its index.
     extra = int(names[:1] == [""])
-    if names[extra:] != header.cells or len(spans) * len(lines) > 10 * sum(map(len, lines)) + 1000:
+    if names[extra:] != header.cells:
         return None
     rows = [[line[start:end] for start, end in spans] if line else [] for line in lines]
     return replace(header, cells=names, positions=tuple(place + extra for place in header.positions)), rows
+
+
+def _with_words_joined(spans: list[list[int]], title: str, lines: list[str]) -> list[list[int]]:
+    """Neighbouring spans of words are one column, if only one of them has a name."""
+
+    def is_words(span: list[int]) -> bool:
+        cells = (line[span[0] : span[1]].strip() for line in lines)
+        return any(cell[:1].isalpha() and cell.lower() not in MISSING for cell in cells)
+
+    joined = []
+    for are_words, group in itertools.groupby(spans, is_words):
+        run = list(group)
+        is_one = are_words and sum(bool(title[start:end].strip()) for start, end in run) == 1
+        joined += [[run[0][0], run[-1][1]]] if is_one else run
+    return joined
 
 
 def _refuse(header: Header, rows: list[list[str]]) -> tuple[Header, list[list[str]]]:

@@ -33,6 +33,14 @@ class Cells:
     def matching(self, pattern: str) -> np.ndarray:
         return self.shaped(self.text.str.fullmatch(pattern))
 
+    def all_match(self, pattern: str) -> np.ndarray:
+        """Whether each column matches wherever it has a cell. Its first rows spare most of the work."""
+        found = np.ones(self.width, bool)
+        for rows in (np.arange(self.height) < 100, True):
+            part = self.select(found, rows)
+            found[found] = (part.matching(pattern) | part.shaped(part.text.isna())).all(1)
+        return found
+
     def containing(self, text: str) -> np.ndarray:
         return self.shaped(self.text.str.contains(text, regex=False))
 
@@ -64,16 +72,26 @@ def typed(
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal={decimal!r} must be '.' or ','.")
     cells = Cells(as_text(given.text), given.width)
-    missing, fits = cells.shaped(cells.text.isna()), {".": cells.matching(_number("."))}
-    if decimal == "," or cells.containing(",").any():
-        fits[","] = cells.matching(_number(","))
-    if decimal is None and "," in fits:
-        uses_comma = _uses_comma(cells, names, fits, missing, is_position, separator)
+    if decimal == "," or (decimal is None and cells.containing(",").any()):
+        missing, fits = (
+            cells.shaped(cells.text.isna()),
+            {mark: cells.matching(_number(mark)) for mark in ".,"},
+        )
+        uses_comma = np.ones(cells.width, bool)
+        if decimal is None:
+            uses_comma = _uses_comma(cells, names, fits, missing, is_position, separator)
+        is_numeric = (np.where(uses_comma[:, None], fits[","], fits["."]) | missing).all(1)
+        # Numbers among text are respelled, so that the cell that is not one gets the blame later.
+        respelled = fits[","] & (uses_comma & (2 * fits[","].sum(1) > cells.height))[:, None]
     else:
-        uses_comma = np.full(cells.width, decimal == ",")
-    is_number = np.where(uses_comma[:, None], fits[","], fits["."]) if uses_comma.any() else fits["."]
+        uses_comma, is_numeric = np.zeros(cells.width, bool), cells.all_match(_number("."))
+        respelled = np.zeros((cells.width, cells.height), bool)
     # Identifiers such as 03772 keep their zeros, and long ones their digits.
-    is_numeric = (is_number | missing).all(1) & ~cells.matching(r"0[0-9]+|[0-9]{19,}").any(1)
+    numeric = cells.select(is_numeric)
+    is_digits = numeric.text.str.isdecimal().to_numpy(bool, copy=True, na_value=False)
+    is_digits[is_digits] = numeric.text[is_digits].str.fullmatch("0[0-9]+|[0-9]{19,}").to_numpy(bool)
+    is_numeric[is_numeric] = ~is_digits.reshape(numeric.width, cells.height).any(1)
+    del numeric
 
     result: dict[int, Any] = {}
     for mark, where in ((".", ~uses_comma), (",", uses_comma)):
@@ -81,14 +99,12 @@ def typed(
             numbers = _numbers(cells.select(where & is_numeric), mark)
             result |= zip(np.flatnonzero(where & is_numeric), numbers, strict=True)
     if not is_numeric.all():
-        # Numbers among text are respelled, so that the cell that is not one gets the blame later.
-        respelled = is_number & (uses_comma & (2 * is_number.sum(1) > cells.height))[:, None]
         text = given.select(~is_numeric).text
         if (where := respelled[~is_numeric].ravel()).any():
             text = text.mask(where, _plain(cells.select(~is_numeric).text, ","))
         rest = Cells(text.mask(text == ""), int((~is_numeric).sum()))
-        result |= {place: rest.column(k) for k, place in enumerate(np.flatnonzero(~is_numeric))}
-    for place in np.flatnonzero(is_position & ~is_numeric):
+        result |= {place: rest.column(k) for k, place in enumerate(np.flatnonzero(~is_numeric).tolist())}
+    for place in np.flatnonzero(is_position & ~is_numeric).tolist():
         angles = cells.column(place)
         result[place] = angles.str.replace(",", ".") if uses_comma[place] else angles
     return pd.DataFrame({name: result[place] for place, name in enumerate(names)}, copy=False)
@@ -115,14 +131,14 @@ def _uses_comma(
     def example(mark: str, place: int) -> str:
         return repr(cells.column(place).iloc[has[mark][place].argmax()])
 
-    for place in np.flatnonzero(proved["."] & proved[","]):
+    for place in np.flatnonzero(proved["."] & proved[","]).tolist():
         raise InputError(
             f"Column {names[place]!r} has both {example('.', place)} and {example(',', place)}. "
             "Use one decimal mark throughout."
         )
     usual = "," if not proved["."].any() and (proved[","].any() or separator == ";") else "."
     is_open = ~proved["."] & ~proved[","]
-    for place in np.flatnonzero(is_open & is_numeric & has[_OTHER[usual]].any(1))[:3]:
+    for place in np.flatnonzero(is_open & is_numeric & has[_OTHER[usual]].any(1))[:3].tolist():
         warn(
             f"Column {names[place]!r} has {example(_OTHER[usual], place)}, where {_OTHER[usual]!r} was taken "
             "to mark thousands. If it is a decimal mark, use one mark throughout the file; if not, "
@@ -135,7 +151,7 @@ def _uses_comma(
 def _numbers(cells: Cells, mark: str) -> list[np.ndarray]:
     """Each column as int64 if it is all whole numbers, and otherwise as float64."""
     plain = Cells(_plain(cells.text, mark), cells.width)
-    is_whole = plain.matching(r"-?[0-9]{1,18}").all(1) & bool(cells.height)
+    is_whole = plain.all_match("-?[0-9]{1,18}") & ~plain.shaped(plain.text.isna()).any(1) & bool(cells.height)
     converted = {}
     for kind, where in (("int64", is_whole), ("float64", ~is_whole)):
         numbers = plain.select(where).text.astype("string[pyarrow]").astype(f"{kind}[pyarrow]")

@@ -19,6 +19,8 @@ _COUNTS = (
     (6.9e5, 7.7e5, 86400.0, 719529.0),
 )
 _EXCEL_RANGE = (2e4, 7e4)
+#: Beyond this, cftime cannot count the microseconds since 1970.
+_LAST_YEAR = 290_000
 
 
 def from_numbers(column: pd.Series, units: str | None, calendar: str) -> np.ndarray | None:
@@ -71,6 +73,8 @@ def _since(numbers: np.ndarray, units: str, calendar: str, name: object) -> np.n
         attrs = {"units": units, "calendar": calendar}
         counts = np.where(missing, np.nanmax(numbers[~missing], initial=0), numbers)
         dates = xr.decode_cf(xr.Dataset({"t": ("row", counts, attrs)}))["t"].values
+        if dates.dtype == object and max(abs(dates.min().year), abs(dates.max().year)) > _LAST_YEAR:
+            raise OverflowError
     except (ValueError, OverflowError):
         dates = numbers
     if dates.dtype.kind not in "MO":

@@ -63,7 +63,7 @@ def read_delimited(data: bytes, dialect: Dialect) -> pd.DataFrame:
     cells = _without_totals(cells)
 
     kept = np.array([bool(name) for name in header.cells]) | cells.shaped(cells.text != "").any(1)
-    names = {i: header.cells[i] or f"Unnamed: {i}" for i in np.flatnonzero(kept)}
+    names = {i: header.cells[i] or f"Unnamed: {i}" for i in np.flatnonzero(kept).tolist()}
     if twice := [name for name, count in Counter(names.values()).items() if count > 1]:
         raise InputError(f"The header has {columns.listed(twice)} more than once. Rename one.")
     is_position = np.isin(list(names), header.positions)
@@ -151,7 +151,8 @@ def _regular_rows(body: str, header: Header) -> Cells | None:
 
 
 def _irregular_rows(body: str, header: Header) -> Cells:
-    width, rows, short = len(header.cells), [], []
+    rows: list[list[str]] = []
+    width, short = len(header.cells), []
     named = max((i for i, cell in enumerate(header.cells) if cell), default=0) + 1
     reader = split_lines(io.StringIO(body, newline=""), header.separator)
     start = line = header.lines + 1
