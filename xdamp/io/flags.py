@@ -8,31 +8,44 @@ import pandas as pd
 import xarray as xr
 
 from xdamp import units
+from xdamp.errors import ObservationWarning, warn
+from xdamp.grids import names
+from xdamp.io import flag_meanings
 from xdamp.io.tables import columns
 from xdamp.io.tables.numbers import as_numbers, is_fill
 
 #: GHRSST's "acceptable"; 5 is best.
 MIN_QUALITY = 4
 GHRSST = "sea_surface_temperature"
-_BAD = re.compile(r"(?<!not_)(?<![a-z])(bad|fail(ed)?|invalid|rejected|erroneous|missing|no_data)(?![a-z])")
+#: In the attrs of a table from read_observations, whose flags have been dealt with as the caller asked.
+APPLIED = "flags_applied"
+#: What a flag's name adds to the name of the variable that it judges, as `columns.key` gives it.
+_FLAG = re.compile(
+    r"(seadatanet|wod(profile)?|qartod[a-z]*?)?"
+    r"(qc|qa|qf|flags?|(qc|qa|quality|status)(flags?|code|agg|control|indicator)|quality)"
+)
+_COORDINATES = "position location pos juld time date pres pressure depth deph z"
+#: Sentinel-5P's manuals advise against pixels with a lower `qa_value`.
+_LEAST_QA_VALUE = 0.5
 
 
-def _ancillary(source: object, table: pd.DataFrame, name: Hashable) -> dict[Hashable, xr.Variable]:
-    if not isinstance(source, xr.Dataset):
-        return {}
-    linked = str(source[name].attrs.get("ancillary_variables", "")).replace(",", " ").split()
-    own = {columns.key(name) + suffix for suffix in ("qc", "flag", "qcflag", "qualityflag")}
-    return {
-        other: variable
-        for other, variable in source.variables.items()
-        if other in table.columns and (other in linked or columns.key(other) in own)
-    }
+def _linked(source: object, name: Hashable) -> list[str]:
+    if not isinstance(source, xr.Dataset) or name not in source.variables:
+        return []
+    stated = (names.text(source.variables[name], key) for key in ("ancillary_variables", "quality_flag"))
+    return " ".join(stated).replace(",", " ").split()
+
+
+def _attrs(source: object, name: Hashable) -> dict:
+    return source.variables[name].attrs if isinstance(source, xr.Dataset) and name in source.variables else {}
 
 
 def error_column(source: object, table: pd.DataFrame, name: Hashable) -> Hashable | None:
     """The column that holds the standard deviation of the column `name`."""
-    for other, variable in _ancillary(source, table, name).items():
-        if str(variable.attrs.get("standard_name")).endswith(" standard_error"):
+    for other in _linked(source, name):
+        if other in table.columns and str(_attrs(source, other).get("standard_name")).endswith(
+            " standard_error"
+        ):
             return other
     # In a table from read_observations, `error` goes with `value` and not with the file's other columns.
     foreign = name != "value" and "value" in table.columns and "variable" in table.attrs
@@ -43,7 +56,12 @@ def error_column(source: object, table: pd.DataFrame, name: Hashable) -> Hashabl
 
 
 def errors(
-    table: pd.DataFrame, column: Hashable, name: Hashable, declared: str | None, target: str | None
+    table: pd.DataFrame,
+    column: Hashable,
+    name: Hashable,
+    declared: str | None,
+    target: str | None,
+    quantity: str,
 ) -> np.ndarray:
     """A column of errors in `target` units. Unless it has its own, it is in those `declared` for `name`."""
     own, error = columns.units_of(table, column), as_numbers(table[column])
@@ -52,7 +70,8 @@ def errors(
     source = own if units.is_known(own) else declared
     # Scaling would disguise a fill value as a very large error.
     error = np.where(is_fill(error), np.nan, error)
-    return units.convert(error, source, target if units.is_known(target) else declared, difference=True)
+    target = target if units.is_known(target) else declared
+    return units.convert(error, source, target, difference=True, quantity=quantity)
 
 
 def is_measurement(attrs: dict) -> bool:
@@ -69,34 +88,108 @@ def unbiased(table: pd.DataFrame, name: Hashable) -> np.ndarray:
 
 
 def low_quality(source: object, table: pd.DataFrame, name: Hashable, least: int = MIN_QUALITY) -> np.ndarray:
-    """Rows under the `least` GHRSST quality level, or with a CF flag that means bad. 0 passes all."""
+    """Rows whose value, position, time or level is flagged as bad, or under the `least` GHRSST level.
+
+    A `least` of 0 passes all.
+    """
     low = np.zeros(len(table), bool)
-    if least <= 0:
+    if least <= 0 or table.attrs.get(APPLIED):
         return low
-    if name == GHRSST and "quality_level" in table.columns:
+    is_ghrsst = "quality_level" in table.columns and bool(columns.synonyms([name], GHRSST))
+    if is_ghrsst:
         low |= ~(as_numbers(table["quality_level"]) >= least)
     if name == GHRSST and "sses_standard_deviation" in table.columns:
         usable = as_numbers(table["sses_standard_deviation"]) > 0
         low |= ~usable & usable.any()
-    for other, variable in _ancillary(source, table, name).items():
-        if other != "quality_level" and "flag_meanings" in variable.attrs:
-            low |= _flagged(table[other], variable.attrs)
+    if "qa_value" in table.columns and isinstance(source, xr.Dataset):
+        low |= as_numbers(table["qa_value"]) < _LEAST_QA_VALUE
+    for column, is_named in _flag_columns(source, table, name).items():
+        if not (is_ghrsst and column == "quality_level"):
+            low |= _judged(source, table, column, is_named)
     return low
 
 
-def _flagged(column: pd.Series, attrs: dict) -> np.ndarray:
-    meanings = str(attrs["flag_meanings"]).lower().split()
-    masks, codes = (_codes(attrs.get(key, ())) for key in ("flag_masks", "flag_values"))
-    flags = np.nan_to_num(as_numbers(column), nan=0 if masks else -1).astype(np.int64)
-    bad = np.zeros(len(flags), bool)
-    for i, meaning in enumerate(meanings[: max(len(masks), len(codes))]):
-        if _BAD.search(meaning):
-            bits = flags & masks[i] if i < len(masks) else flags
-            bad |= bits == codes[i] if i < len(codes) else bits != 0
-    return bad
+def _flag_columns(source: object, table: pd.DataFrame, name: Hashable) -> dict[Hashable, bool]:
+    """The columns that may judge the values, and whether each is named as a flag of theirs."""
+    owners = [name, *_coordinates(source, table, name)]
+    prefixes = {columns.key(owner) for owner in owners}
+    prefixes |= columns.keys(_COORDINATES) - {columns.key(c) for c in _measured_pressures(source, table)}
+    linked = {other for owner in owners for other in _linked(source, owner)}
+    variables = source.variables if isinstance(source, xr.Dataset) else {}
+    linked_elsewhere = {other for owner in variables for other in _linked(source, owner)} - linked
+    standard = f"{_attrs(source, name).get('standard_name')} "
+    found = {}
+    for column in table.columns:
+        key = columns.key(column)
+        if column in owners:
+            continue
+        if _FLAG.search(key) and any(
+            _FLAG.fullmatch(rest)
+            for prefix in prefixes
+            for rest in {key.removeprefix(prefix), key.removesuffix(prefix)} - {key}
+        ):
+            found[column] = True
+        elif (
+            column in linked
+            or _attrs(source, column).get("standard_name")
+            in (standard + "status_flag", standard + "quality_flag")
+            or (_FLAG.fullmatch(key) and column not in linked_elsewhere)  # a flag on the whole report
+        ):
+            found[column] = False
+    return found
 
 
-def _codes(attribute: object) -> list[int]:
-    if isinstance(attribute, str):
-        return [int(code) for code in re.findall(r"-?\d+", attribute)]
-    return [int(code) for code in np.atleast_1d(np.asarray(attribute))]
+def _coordinates(source: object, table: pd.DataFrame, name: Hashable) -> list[Hashable]:
+    """The variables that say where and when the values were measured."""
+    if not isinstance(source, xr.Dataset):
+        roles = columns.spellings("lat") | columns.spellings("lon") | columns.spellings("time")
+        return [column for column in table.columns if columns.key(column) in roles]
+    return [
+        other
+        for other, variable in source.variables.items()
+        if other != name
+        and (names.is_axis(other, variable) or names.text(variable, "axis") or variable.dtype.kind == "M")
+    ]
+
+
+def _measured_pressures(source: object, table: pd.DataFrame) -> list[Hashable]:
+    """A station's air pressure is another measurement, whose flag says nothing about its temperature."""
+    is_at_sea = any(columns.key(column) == "positionqc" for column in table.columns)
+    found = [column for column in table.columns if columns.key(column) in ("pres", "pressure")]
+    return [c for c in found if not (is_at_sea or units.same(columns.units_of(table, c), "dbar"))]
+
+
+def _judged(source: object, table: pd.DataFrame, column: Hashable, is_named: bool) -> np.ndarray:
+    """Where one column of flags means bad."""
+    flags, attrs = table[column], _attrs(source, column)
+    # The World Ocean Database's files of single casts state each scale once, in a variable of its own.
+    scale = flag_meanings.stated_scale(_attrs(source, str(attrs.get("flag_definitions"))) | attrs)
+    if scale is not None:
+        return flag_meanings.flagged(flags, scale)
+    if flags.dtype.kind not in "fiub" and (bad := flag_meanings.worded(flags)) is not None:
+        return bad
+    passed = np.zeros(len(table), bool)
+    if not is_named or not len(table):
+        return passed
+    counts = pd.Series(flag_meanings.as_codes(flags)).value_counts().drop("", errors="ignore")
+    if (
+        "qc" in columns.key(column)
+        and set(counts.index) <= set("01234589")
+        and counts.index[:1].isin(["1", "2"]).any()
+    ):
+        bad = flag_meanings.flagged(flags, flag_meanings.OCEAN_SCALE)
+        if counts.index.isin(["3", "4"]).any():
+            warn(
+                f"The codes in {column!r} are not explained, so they are read as Argo's and QARTOD's are: "
+                "3 and 4 mean bad. If they mean something else, drop that column, or read the file with "
+                "min_quality=0.",
+                ObservationWarning,
+            )
+            return bad
+    elif len(counts) > 1:
+        warn(
+            f"{column!r} seems to hold quality flags ({columns.listed(counts.index, 6)}), but does not say "
+            "what they mean, so it is ignored. Remove the bad reports yourself, and drop that column.",
+            ObservationWarning,
+        )
+    return passed

@@ -10,7 +10,11 @@ import xarray as xr
 
 from xdamp.errors import InputError
 from xdamp.grids import Grid, attach_grid, find_grid, names
-from xdamp.io.limits import check_count
+from xdamp.io.crs import as_mapping, is_geographic, to_lat_lon
+from xdamp.io.fields.missing import with_gaps
+from xdamp.io.flags import is_measurement
+from xdamp.io.limits import check_count, check_memory
+from xdamp.io.ragged import beside_values, sample_dims
 from xdamp.io.tables import columns
 from xdamp.times import TRACK_TIME, holds_dates, valid_time
 from xdamp.units import convert
@@ -27,7 +31,8 @@ class Flat:
     table: pd.DataFrame
     array: xr.DataArray
     index: dict[Hashable, np.ndarray]  #: For each dimension, the position of every row along it.
-    batch: tuple[Hashable, ...]  #: Dimensions along which neither the place nor the time changes.
+    #: Dimensions along which neither the place nor the time changes, with the columns that do.
+    batch: dict[Hashable, set[Hashable]]
 
     def pick(self, variable: xr.Variable) -> np.ndarray:
         """A variable on some of the array's dimensions, at every row."""
@@ -41,9 +46,12 @@ def flatten(ds: xr.Dataset, name: Hashable, grid: Grid | None = None) -> Flat:
     """
     if any(_PACKING & variable.attrs.keys() for variable in ds.variables.values()):
         ds = _unpacked(ds)
+    ds = beside_values(_with_gaps(ds), name)
     array = attach_grid(ds, name)
     variables = {k: v for k, v in ds.variables.items() if set(v.dims) <= set(array.dims)}
     variables = {k: v for k, v in variables.items() if not names.is_mapping(v)}
+    if "crs" in ds.attrs:
+        array = array.assign_attrs({"crs": ds.attrs["crs"]} | array.attrs)
     places = _places(array, variables, grid)
     horizontal = {dim for variable in places.values() for dim in variable.dims}
     replaced = {*places, *(k for k, v in variables.items() if any(v is place for place in places.values()))}
@@ -60,18 +68,37 @@ def flatten(ds: xr.Dataset, name: Hashable, grid: Grid | None = None) -> Flat:
     check_count(array.size // 16 if gridded else array.size)  # before anything is read
     values = array.variable.compute()
     variables[name] = values
-    cells = np.flatnonzero(pd.notna(values.values)) if gridded else np.arange(array.size)
+    cells = np.flatnonzero(pd.notna(values.values) if gridded else ~_is_padding(values, variables))
     check_count(len(cells))
+    check_memory(8 * len(cells) * (len(variables) + array.ndim))
     along = np.unravel_index(cells, array.shape) if array.ndim and array.size else [cells] * array.ndim
     index = dict(zip(array.dims, along, strict=True))
     table = pd.DataFrame({k: _column(v, index, len(cells)) for k, v in variables.items()}, copy=False)
     table.attrs["units"] = {k: str(v.attrs["units"]) for k, v in variables.items() if "units" in v.attrs}
     moving = horizontal | set(() if time is None else time.dims)
-    return Flat(table, array, index, tuple(d for d in array.dims if d not in moving and array.sizes[d] > 1))
+    batch = {
+        dim: {k for k, v in variables.items() if dim in v.dims and k != name}
+        for dim in array.dims
+        if dim not in moving and array.sizes[dim] > 1
+    }
+    return Flat(table, array, index, batch)
+
+
+def _is_padding(values: xr.Variable, variables: dict[Hashable, xr.Variable]) -> np.ndarray:
+    """Where a profile or a series is shorter than the longest, and has no value and no level or time."""
+    padding = np.zeros(values.shape, bool)
+    for name, variable in variables.items():
+        is_vertical = names.text(variable, "axis") == "Z" or "positive" in variable.attrs
+        if values.ndim > 1 and variable.dims == values.dims and (is_vertical or name == "time"):
+            padding |= pd.isna(variable.values)
+    return padding & pd.isna(values.values) if padding.any() else padding
 
 
 def flatten_places(ds: xr.Dataset, name: Hashable, grid: Grid) -> pd.DataFrame:
     """A row for every element of the variable `name`, or else of the largest one that has a position."""
+    if name not in ds.data_vars:  # In a ragged array, the samples are the places.
+        samples = [k for k, v in ds.variables.items() if set(v.dims) & sample_dims(ds)]
+        ds = beside_values(ds, samples[0]) if samples else ds
     placed = {dim for k, v in ds.variables.items() if names.is_axis(k, v) for dim in v.dims}
     bounds = names.bounds_names(ds.variables)
     spans = [v for k, v in ds.data_vars.items() if k not in bounds and v.ndim and placed <= set(v.dims)]
@@ -86,22 +113,16 @@ def flatten_places(ds: xr.Dataset, name: Hashable, grid: Grid) -> pd.DataFrame:
     return flatten(marked, _PLACE, grid).table.drop(columns=_PLACE)
 
 
-def unragged(ds: xr.Dataset) -> xr.Dataset:
-    """With what a CF ragged array stores for each station or track repeated for each of its samples."""
-    for name, variable in ds.variables.items():
-        samples, owners = (variable.attrs.get(key) for key in ("sample_dimension", "instance_dimension"))
-        if variable.ndim == 1 and samples in ds.dims:
-            counts = np.nan_to_num(variable.values).astype(int)
-            owners, index = variable.dims[0], np.repeat(np.arange(len(counts)), counts)
-            used = np.arange(min(len(index), ds.sizes[samples]))
-        elif variable.ndim == 1 and owners in ds.dims:
-            samples, index = variable.dims[0], variable.values
-            used = np.flatnonzero((index >= 0) & (index < ds.sizes[owners]))
-        else:
-            continue
-        ds = ds.drop_vars([name]).isel({samples: used})
-        return unragged(ds.isel({owners: xr.Variable(samples, index[used].astype(int))}))
-    return ds
+def _with_gaps(ds: xr.Dataset) -> xr.Dataset:
+    """With NaN outside each variable's valid range. Positions and flags have checks of their own."""
+    masked = {}
+    for name, variable in ds.data_vars.variables.items():
+        if variable.ndim and is_measurement(variable.attrs) and not names.is_axis(name, variable):
+            bare = xr.DataArray(variable, name=name)
+            bare.encoding = variable.encoding
+            if (found := with_gaps(bare)) is not bare:
+                masked[name] = found.variable
+    return ds.assign(masked)
 
 
 def _unpacked(ds: xr.Dataset) -> xr.Dataset:
@@ -137,14 +158,32 @@ def _places(
     native = _pair(others, names.ROTATED_LATITUDE, names.ROTATED_LONGITUDE) or _pair(others, names.Y, names.X)
     if native and grid is not None and not grid.on_sphere:
         return {"y": native[0], "x": native[1]}
-    mapped = any(names.is_mapping(coord) for coord in array.coords.variables.values())
-    if true is None and native and mapped and len({*native[0].dims, *native[1].dims}) == 2:
+    mappings = [coord.attrs for coord in array.coords.variables.values() if names.is_mapping(coord)]
+    given = true or native
+    if given and given[0].dims == given[1].dims and (given[0].ndim < 2 or true is None):
+        if true is None and not mappings and "crs" in array.attrs:
+            mappings = [as_mapping(array.attrs["crs"])]
+        true = _true_points(mappings[0], given, is_native=true is None) if mappings else true
+    elif true is None and native and mappings:
         true = _cells(own) if (own := find_grid(array)).on_sphere else None
     if true is None and native is None and grid is not None and _lies_on(array, grid):
         true, native = (_cells(grid), None) if grid.on_sphere else (None, _cells(grid))
     if true:
         return {"lat": true[0], "lon": true[1]}
     return {"y": native[0], "x": native[1]} if native else {}
+
+
+def _true_points(mapping: dict, given: Pair, is_native: bool) -> Pair:
+    """Points that come with a grid mapping are placed by it, and not by the field's."""
+    y, x = given
+    if not is_native and not is_geographic(mapping):
+        return given
+    found = to_lat_lon(mapping, y.values.astype(float), x.values.astype(float), x.attrs.get("units"))
+    lat, lon = (
+        xr.Variable(old.dims, new, None if is_native else old.attrs)
+        for old, new in zip(given, found, strict=True)
+    )
+    return lat, lon
 
 
 def _cells(grid: Grid) -> Pair:
@@ -176,6 +215,8 @@ def _pick(variable: xr.Variable, index: dict[Hashable, np.ndarray], count: int) 
 
 
 def _column(variable: xr.Variable, index: dict[Hashable, np.ndarray], count: int) -> Any:
+    if variable.dtype == object and pd.api.types.infer_dtype(variable.values.ravel()) == "bytes":
+        variable = variable.fillna(b"").astype(bytes)  # as xarray decodes characters that have a fill value
     if variable.dtype.kind not in "SU":
         picked = _pick(variable, index, count)
         return picked if picked.dtype.isnative else picked.astype(picked.dtype.newbyteorder("="))

@@ -8,6 +8,7 @@ import xarray as xr
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import find_grid
 from xdamp.observations.reports import Reports
+from xdamp.observations.shared_errors import warn_if_shared_error
 from xdamp.units import is_known, same
 
 #: A gross error lies this many spreads from the background, and from the other reports.
@@ -22,16 +23,20 @@ _DIRECTED = re.compile(r"eastward|northward|(?<![a-z])([uv][ _-](wind[ _-])?comp
 def check_plausible(
     value: np.ndarray, background: np.ndarray, spread: np.ndarray | float, units: object
 ) -> np.ndarray:
-    """Refuse reports that are plainly in other units than the field, and say which are gross errors.
+    """Look for a mistake that most of a slice's reports share, and say which reports are gross errors.
 
-    `spread` is the expected standard deviation of value - background. NaN rows are passed over.
+    Plainly wrong units are refused. Any other large offset or factor gives a warning. `spread` is the
+    expected standard deviation of value - background, or infinite if that is not yet known. NaN rows are
+    passed over.
     """
     departure = value - background
     known = np.flatnonzero(np.isfinite(departure))
     if not len(known):
         return np.zeros(len(value), bool)
     some = known[:: 1 + len(known) // _ENOUGH]
+    typical = float(np.median(np.broadcast_to(spread, value.shape)[some]))
     _check_units(value[some], background[some], units)
+    warn_if_shared_error(value[some], background[some], typical, units)
     size = np.abs(departure)
     if len(known) < 3:
         # With no others to compare with, a poor background cannot be told from a bad report.
@@ -39,7 +44,32 @@ def check_plausible(
     apart = np.abs(departure - np.median(departure[some]))
     # The reports' own scatter stands in where the prior's sigma is too small.
     scatter = np.quantile(apart[some], 0.9) / 1.645 if len(some) >= 50 else np.median(apart[some]) / 0.6745
+    if background[some].any() and (gap := _gap(apart[some])) is not None:
+        scatter = gap / _GROSS
+        group = np.minimum(size, apart) > gap
+        if np.isinf(typical) and group.any():
+            # A fitted sigma would grow to cover these, so that nothing later would find them.
+            warn(
+                f"{group.sum():,} of {len(known):,} reports stand far apart from the others, near "
+                f"{np.median(value[group]):.5g} where the background is near "
+                f"{np.median(background[group]):.5g}. They may be in other units, or stand for missing "
+                "values. Correct or remove them.",
+                ObservationWarning,
+            )
+            return group
     return np.minimum(size, apart) > _GROSS * np.maximum(spread, scatter)
+
+
+def _gap(apart: np.ndarray) -> float | None:
+    """A distance in the empty stretch between most reports and a compact group of others, if there is one."""
+    ordered = np.sort(apart)
+    first = np.arange(max(len(ordered) // 2 + 1, 8), len(ordered) - max(2, len(ordered) // 20))
+    if not len(first):
+        return None
+    # Rain has a long tail, but no such group, and in dry weather most of its departures are equal.
+    is_gap = (ordered[first] > 4 * ordered[first - 1]) & (ordered[first // 2] > 0)
+    is_gap &= ordered[(first + len(ordered)) // 2] < 1.5 * ordered[first]
+    return float(ordered[first[is_gap][0]]) / 2 if is_gap.any() else None
 
 
 def _check_units(value: np.ndarray, background: np.ndarray, units: object) -> None:
@@ -54,6 +84,17 @@ def _check_units(value: np.ndarray, background: np.ndarray, units: object) -> No
         return (values > 170) & (values < 345)
 
     offset = np.abs(np.abs(value - background) - 273.15) < (20 if guess else 45)
+    hot, cold = (
+        like_kelvin(background) & (value > background),
+        like_kelvin(background + 273.15) & (value < -170),
+    )
+    if (same(units, "K") and mostly(offset & hot)) or (same(units, "degC") and mostly(offset & cold)):
+        actual, label = ("kelvin", "degrees Celsius") if theirs > ours else ("degrees Celsius", "kelvin")
+        raise InputError(
+            f"The reports are near {theirs:.5g} where the background is near {ours:.5g}: they seem to be in "
+            f"{actual} but labelled as {label}, and so were converted once too often. Correct their units, "
+            "or the field's."
+        )
     cause = None
     if (guess or same(units, "K")) and mostly(like_kelvin(background) & offset & (value < background)):
         cause = "in degrees Celsius, and the field in kelvin", "degC"
@@ -61,6 +102,8 @@ def _check_units(value: np.ndarray, background: np.ndarray, units: object) -> No
         cause = "in degrees Fahrenheit or Celsius, and the field in kelvin", "degF"
     elif same(units, "degC") and mostly(like_kelvin(value) & offset & (value > background)):
         cause = "in kelvin, and the field in degrees Celsius", "K"
+    elif same(units, "degC") and len(value) >= 3 and mostly(_like_fahrenheit(value, background)):
+        cause = "in degrees Fahrenheit, and the field in degrees Celsius", "degF"
     elif (guess or same(units, "Pa")) and mostly(_hundredfold(background, value)):
         cause = "in hPa, and the field in Pa", "hPa"
     elif (guess or same(units, "hPa")) and mostly(_hundredfold(value, background)):
@@ -71,6 +114,10 @@ def _check_units(value: np.ndarray, background: np.ndarray, units: object) -> No
             f"{cause[0]}. Convert them, or declare the units of both, as in "
             f"obs.attrs['units'] = {cause[1]!r} or read_observations(path, units={cause[1]!r})."
         )
+
+
+def _like_fahrenheit(value: np.ndarray, celsius: np.ndarray) -> np.ndarray:
+    return (celsius != 0) & (value - celsius > 20) & (np.abs((value - 32) / 1.8 - celsius) < 4)
 
 
 def _hundredfold(pascals: np.ndarray, hectopascals: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """From observations in any form to the reports for one field."""
 
-import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,23 @@ import xarray as xr
 
 from xdamp import units
 from xdamp.errors import InputError, ObservationWarning, warn
-from xdamp.grids import Grid, names, sphere
+from xdamp.grids import Grid
 from xdamp.io import flags
-from xdamp.io.flatten import Flat, flatten, flatten_places, per_report, unragged
+from xdamp.io.flatten import Flat, flatten, flatten_places, per_report
 from xdamp.io.limits import check_count
-from xdamp.io.sources import open_source
+from xdamp.io.several import Several, Source, naming, parts_of
 from xdamp.io.tables import columns
 from xdamp.io.tables.dates import calendar_of, find_times
-from xdamp.io.tables.numbers import as_numbers, is_fill, rows_named
-from xdamp.io.variables import Source, covered, value_name
+from xdamp.io.tables.numbers import rows_named
+from xdamp.io.variables import covered, no_values, value_column
+from xdamp.io.wind import Wind, component, find_wind
+from xdamp.observations.forms import as_source, load
 from xdamp.observations.matching import label_column
-from xdamp.observations.reports import Reports
+from xdamp.observations.positions import grid_north, is_possible, positions
+from xdamp.observations.reports import Reports, concatenate
+from xdamp.observations.sentinels import is_sentinel
 from xdamp.observations.status import Status, mark
 from xdamp.times import valid_time
-
-
-def load(obs: Any) -> Any:
-    """A path's contents, so that several calls of `collect` read it once. Anything else is unchanged."""
-    return open_source(obs) if isinstance(obs, str | os.PathLike) else obs
 
 
 def observed_names(obs: Any, candidates: Iterable[Hashable]) -> list[Hashable]:
@@ -53,27 +52,69 @@ def collect(
     ``sole=False`` says that the field is one of several, so that a column called `value` is not its own.
     """
     obs = load(obs)
-    source, flat = as_source(obs), None
-    name = next(iter(source)) if isinstance(obs, xr.DataArray) and sole else value_name(source, field, sole)
+    source = as_source(obs)
+    chosen: list[Hashable | Wind | None] = []
+    for part in parts_of(source):
+        name = next(iter(part)) if isinstance(obs, xr.DataArray) and sole else value_column(part, field, sole)
+        chosen.append(find_wind(part, field.name, field.attrs) if name is None else name)
+    if all(choice is None for choice in chosen):
+        raise no_values(source, field, sole)
+    if not isinstance(source, Several):
+        return _collect(source, chosen[0], field, grid, obs_error, need_error, convert_units)
+
+    if sole:
+        source.warn_of_unused([choice is not None for choice in chosen], field.name)
+    is_per_report = bool(np.ndim(units.split_quantity(obs_error)[0]))
+    parts = []
+    for part, file, choice in zip(source.parts, source.files, chosen, strict=True):
+        if choice is not None:
+            with naming(file):
+                own_error = 1.0 if is_per_report else obs_error
+                parts.append(_collect(part, choice, field, grid, own_error, need_error, convert_units))
+    reports = concatenate(parts)
+    check_count(len(reports))
+    if is_per_report:
+        error = _given_error(obs_error, reports.table, None, field.attrs.get("units"), _quantity(field))
+        _check_errors(error, reports.status, reports.table, "obs_error")
+        reports = replace(reports, error=error)
+    return reports
+
+
+def _collect(
+    source: Source,
+    choice: Hashable | Wind,
+    field: xr.DataArray,
+    grid: Grid,
+    obs_error: Any,
+    need_error: bool,
+    convert_units: bool,
+) -> Reports:
+    name = choice.speed if isinstance(choice, Wind) else choice
+    table, flat = source, None
     if isinstance(source, xr.Dataset):
         flat = flatten(source, name, grid)
         _check_batches(flat, field)
-    table = source if flat is None else flat.table
-    assert isinstance(table, pd.DataFrame)
+        _warn_if_in_situ(flat.array, field)
+        table = flat.table
     check_count(len(table))
 
-    y, x = _positions(table, field, grid)
+    declared = columns.units_of(table, name, is_value=True)
+    own = units.without_pint(field.variable).attrs.get("units")
     value = flags.unbiased(table, name)
     status = np.zeros(len(table), np.uint8)
+    mark(status, is_sentinel(value, declared or own), Status.FILL_VALUE)
+    low = flags.low_quality(source, table, name)
+    y, x = positions(table, field, grid, (status == 0) & np.isfinite(value) & ~low)
+    if isinstance(choice, Wind):
+        value = component(table, choice, value, grid_north(field, grid, y, x))
+        low |= flags.low_quality(source, table, choice.direction)
     mark(status, ~np.isfinite(value), Status.MISSING_VALUE)
-    mark(status, is_fill(value), Status.FILL_VALUE)
-    mark(status, ~_possible(y, x, grid), Status.BAD_POSITION)
-    mark(status, flags.low_quality(source, table, name), Status.LOW_QUALITY)
+    mark(status, ~is_possible(y, x, grid), Status.BAD_POSITION)
+    mark(status, low, Status.LOW_QUALITY)
 
-    declared = columns.units_of(table, name, is_value=True)
-    target = field.attrs.get("units") if convert_units else declared
+    target, quantity = own if convert_units else declared, _quantity(field, table.attrs.get("variable", name))
     _warn_if_unknown(declared, target)
-    value = units.convert(value, declared, target)
+    value = units.convert(value, declared, target, quantity=quantity)
     if obs_error is None or isinstance(obs_error, str):
         column = (
             flags.error_column(source, table, name)
@@ -85,19 +126,14 @@ def collect(
                 "The observations have no 'error' column. Pass obs_error=, the standard deviation of a "
                 "report's error in the field's units: a number, a value per report or a column's name."
             )
-        error = None if column is None else flags.errors(table, column, name, declared, target)
+        error = None if column is None else flags.errors(table, column, name, declared, target, quantity)
         what = f"Column {column!r}"
     else:
-        error, what = _given_error(obs_error, table, flat, target), "obs_error"
-    if error is not None and (bad := ~((error > 0) & (error < 9e19)) & (status == 0)).any():
-        if need_error or obs_error is not None:
-            raise InputError(
-                f"{what} is {error[bad][0]:g} in {rows_named(table, bad)}, but an error is a standard "
-                "deviation, finite and above zero. Correct or drop those reports, or pass one number as "
-                "obs_error."
-            )
+        error, what = _given_error(obs_error, table, flat, target, quantity), "obs_error"
+    if error is not None and (need_error or obs_error is not None):
+        _check_errors(error, status, table, what)
+    elif error is not None and _is_unusable(error, status).any():
         error = None
-
     return Reports(y, x, value, error, status, _times(table, field), table)
 
 
@@ -106,17 +142,22 @@ def collect_places(where: Any, field: xr.DataArray, grid: Grid) -> Reports:
 
     `where` is anything that `obs` can be. It needs no values, and those that it has are not read.
     """
-    source = as_source(load(where))
-    table = source if isinstance(source, pd.DataFrame) else flatten_places(source, field.name, grid)
-    check_count(len(table))
-    y, x = _positions(table, field, grid)
-    status = np.zeros(len(table), np.uint8)
-    mark(status, ~_possible(y, x, grid), Status.BAD_POSITION)
-    return Reports(y, x, np.full(len(table), np.nan), None, status, _times(table, field), table)
+    parts = []
+    for source in parts_of(as_source(load(where))):
+        table = source if isinstance(source, pd.DataFrame) else flatten_places(source, field.name, grid)
+        check_count(len(table))
+        y, x = positions(table, field, grid)
+        status = np.zeros(len(table), np.uint8)
+        mark(status, ~is_possible(y, x, grid), Status.BAD_POSITION)
+        parts.append(Reports(y, x, np.full(len(table), np.nan), None, status, _times(table, field), table))
+    return concatenate(parts)
 
 
-def _possible(y: np.ndarray, x: np.ndarray, grid: Grid) -> np.ndarray:
-    return sphere.possible(y, x) if grid.on_sphere else np.isfinite(y) & np.isfinite(x)
+def _quantity(field: xr.DataArray, column: Hashable = "") -> str:
+    """What is measured, in the words that the field and the reports have for it."""
+    return " ".join(
+        str(word) for word in (field.name, column, *map(field.attrs.get, ("standard_name", "long_name")))
+    )
 
 
 def _times(table: pd.DataFrame, field: xr.DataArray) -> np.ndarray | None:
@@ -124,42 +165,12 @@ def _times(table: pd.DataFrame, field: xr.DataArray) -> np.ndarray | None:
     return find_times(table, calendar="standard" if when is None else calendar_of(when.values)).values
 
 
-def as_source(obs: Any) -> Source:
-    """A Dataset, or a DataFrame whose named index levels are columns too."""
-    if isinstance(obs, xr.DataArray):
-        return obs.to_dataset(name="value" if obs.name is None or obs.name in obs.coords else obs.name)
-    if isinstance(obs, xr.Dataset):
-        return unragged(obs)
-    if isinstance(obs, pd.Series):
-        obs = obs.to_frame("value" if obs.name is None else obs.name)
-    elif isinstance(obs, Mapping):
-        try:
-            obs = pd.DataFrame(dict(obs), index=None if any(map(np.ndim, obs.values())) else [0])
-        except ValueError as error:
-            raise InputError(f"obs is a dict that does not make a table: {error}.") from None
-    if not isinstance(obs, pd.DataFrame):
-        raise InputError(
-            f"obs is a {type(obs).__name__}, but must be a DataFrame with lat, lon and value, a DataArray, a "
-            "Dataset or the path of a file. Join several tables with pandas.concat."
-        )
-    levels = [level for level in obs.index.names if level is not None and level not in obs.columns]
-    if not levels and not (isinstance(obs.index, pd.DatetimeIndex) and obs.index.name is None):
-        return obs
-    table = obs.copy(deep=False)
-    for level in levels:
-        table[level] = obs.index.get_level_values(level)
-    if not levels and columns.find(obs.columns, "time") is None:
-        table["time"] = obs.index
-    return table
-
-
 def _check_batches(flat: Flat, field: xr.DataArray) -> None:
     """Reports along a dimension that the field lacks would all be taken as one slice's."""
     if columns.find(flat.table.columns, "lat") is None and columns.find(flat.table.columns, "y") is None:
         return
     matched = {label_column(flat.table, field[name]) for name in {*field.coords, *field.dims}}
-    for dim in flat.batch:
-        along = {dim, *(name for name, coord in flat.array.coords.items() if coord.dims == (dim,))}
+    for dim, along in flat.batch.items():
         if not along & matched and columns.find(along, "time") is None:
             raise InputError(
                 f"The observations vary along {dim!r}, which the field, on {field.dims}, does not have. "
@@ -167,34 +178,28 @@ def _check_batches(flat: Flat, field: xr.DataArray) -> None:
             )
 
 
-def _positions(table: pd.DataFrame, field: xr.DataArray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    if grid.on_sphere:
-        lat, lon = (columns.find(table.columns, role) for role in ("lat", "lon"))
-        if lat is not None and lon is not None:
-            return degrees(table, lat, "NS"), degrees(table, lon, "EW")
-    native = []
-    for role, rule in (("y", names.Y), ("x", names.X)):
-        if (column := columns.find(table.columns, role)) is None:
-            wanted = "'lat' and 'lon'" if grid.on_sphere else "'x' and 'y', as the field lies on a plane"
-            raise InputError(
-                f"The observations need positions named {wanted}, but have {columns.listed(table.columns)}. "
-                "Rename them, or name them in read_observations."
-            )
-        axes = [
-            field[d] for d in grid.dims if d in field.coords and names.strength(rule, d, field[d].variable)
-        ]
-        target = axes[0].attrs.get("units") if axes else None
-        native.append(units.convert(as_numbers(table[column]), columns.units_of(table, column), target))
-    return grid.from_native(*native)
+def _is_unusable(error: np.ndarray, status: np.ndarray) -> np.ndarray:
+    return ~((error > 0) & (error < 9e19)) & (status == 0)
 
 
-def degrees(table: pd.DataFrame, column: Hashable, hemispheres: str) -> np.ndarray:
-    """Degrees north or east, from a column that may declare radians, or degrees south or west."""
-    angle, declared = as_numbers(table[column], hemispheres), columns.key(columns.units_of(table, column))
-    if declared in ("rad", "radian", "radians"):
-        return np.degrees(angle)
-    side = declared.removeprefix("degrees").removeprefix("degree").removeprefix("deg")
-    return -angle if side in ("w", "west", "s", "south") else angle
+def _check_errors(error: np.ndarray, status: np.ndarray, table: pd.DataFrame, what: str) -> None:
+    if (bad := _is_unusable(error, status)).any():
+        raise InputError(
+            f"{what} is {error[bad][0]:g} in {rows_named(table, bad)}, but an error is a standard "
+            "deviation, finite and above zero. Correct or drop those reports, or pass one number as "
+            "obs_error."
+        )
+
+
+def _warn_if_in_situ(reported: xr.DataArray, field: xr.DataArray) -> None:
+    ours = str(field.attrs.get("standard_name"))
+    is_potential = ours in ("sea_water_potential_temperature", "sea_water_conservative_temperature")
+    if is_potential and reported.attrs.get("standard_name") == "sea_water_temperature":
+        warn(
+            f"The reports are in-situ temperatures, and the field is {ours}. These differ by about 0.1 K for "
+            "each 1000 m of depth, and are taken to be the same. If that matters, convert the reports first.",
+            ObservationWarning,
+        )
 
 
 def _warn_if_unknown(declared: str | None, target: object) -> None:
@@ -208,8 +213,14 @@ def _warn_if_unknown(declared: str | None, target: object) -> None:
         )
 
 
-def _given_error(given: Any, table: pd.DataFrame, flat: Flat | None, target: Any) -> np.ndarray:
-    declared = given.attrs.get("units") if isinstance(given, xr.DataArray) else None
+def _given_error(
+    given: Any, table: pd.DataFrame, flat: Flat | None, target: Any, quantity: str
+) -> np.ndarray:
+    if isinstance(given, xr.DataArray):
+        plain = units.without_pint(given.variable)
+        given, declared = given.copy(deep=False, data=plain.data), plain.attrs.get("units")
+    else:
+        given, declared = units.split_quantity(given)
     if flat is not None and np.ndim(given):
         given = per_report(flat, given, "obs_error")
     elif isinstance(given, pd.Series) and not given.index.equals(table.index):
@@ -227,7 +238,7 @@ def _given_error(given: Any, table: pd.DataFrame, flat: Flat | None, target: Any
         raise InputError(
             f"obs_error is {given!r:.80}, but must be a number, a number per report or a column's name."
         ) from None
-    error = np.asarray(units.convert(error, declared, target, difference=True))
+    error = np.asarray(units.convert(error, declared, target, difference=True, quantity=quantity))
     if not error.ndim:
         if not 0 < error < np.inf:
             raise InputError(

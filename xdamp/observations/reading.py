@@ -1,25 +1,31 @@
-"""Read a file of observations into one tidy table."""
+"""Read files of observations into one tidy table."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xdamp.errors import InputError
+from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.io import flags
 from xdamp.io.flatten import flatten
-from xdamp.io.sources import open_source
+from xdamp.io.several import Several, Source, naming, parts_of, stack_tables
+from xdamp.io.sources import is_paths, open_source
 from xdamp.io.tables import columns
 from xdamp.io.tables.dates import find_times
 from xdamp.io.tables.delimited import Dialect
 from xdamp.io.tables.numbers import as_numbers
-from xdamp.io.variables import Source, choices
-from xdamp.observations.collect import as_source, degrees
-from xdamp.units import is_known
+from xdamp.io.variables import all_choices, choices, synonym
+from xdamp.io.wind import Wind, component, find_wind
+from xdamp.observations.forms import as_source
+from xdamp.observations.positions import degrees
+from xdamp.observations.sentinels import is_sentinel
+from xdamp.units import convert, is_known
 
+Path = str | os.PathLike[str]
 _STANDARD_NAMES = {
     "lat": "latitude",
     "lon": "longitude",
@@ -28,8 +34,21 @@ _STANDARD_NAMES = {
 }
 
 
+@dataclass(frozen=True)
+class _Options:
+    """What the caller has said about the columns."""
+
+    variable: str | None
+    roles: dict[str, str | None]  #: The names of lat, lon, y, x and time.
+    error: str | None
+    units: str | None
+    min_quality: int
+    dayfirst: bool | None
+    calendar: str
+
+
 def read_observations(
-    path: str | os.PathLike[str],
+    path: Path | Sequence[Path],
     variable: str | None = None,
     *,
     lat: str | None = None,
@@ -44,41 +63,90 @@ def read_observations(
     calendar: str = "standard",
     decimal: str | None = None,
     encoding: str | None = None,
+    stations: Path | pd.DataFrame | None = None,
 ) -> pd.DataFrame:
-    """Read reports from CSV, TSV, Parquet, or NetCDF points, tracks and swaths.
+    """Read reports from one file or several into a table.
+
+    The files may be delimited text, Excel, Parquet, GeoJSON, BUFR, NetCDF or Zarr.
 
     Parameters
     ----------
-    variable
-        The column or variable of values. Needed when there are several; the error lists them.
-    lat, lon, x, y, time, error
+    path : str, path or list of these
+        A file, a list of files, or a pattern such as ``"synop_*.bufr"``.
+    variable : str, optional
+        The column or variable of values. It is needed when there are several, and the error lists them.
+        A wind component, such as ``"u10"``, is computed from the speed and direction if need be.
+    lat, lon, x, y, time, error : str, optional
         Names of columns or variables, where the usual names do not find them.
-    units
-        The values' units, in place of any that the file declares. Nothing is converted here.
-    min_quality
-        Leave out GHRSST pixels under this ``quality_level``, and values whose CF flag means bad.
-        0 keeps them all.
-    dayfirst, calendar
-        For dates in text: whether 01/02/2020 is in February, and a CF calendar such as ``"360_day"``.
-    decimal, encoding
+    units : str, optional
+        The values' units, in place of any that the file declares.
+    min_quality : int, default 4
+        Leave out GHRSST pixels under this ``quality_level``, and reports that their producer flagged as
+        bad. 0 keeps them all.
+    dayfirst : bool, optional
+        Whether a date such as 01/02/2020 is in February.
+    calendar : str, default "standard"
+        The CF calendar of dates in text, such as ``"360_day"``.
+    decimal, encoding : str, optional
         A text file's decimal mark and encoding, where the file does not settle them.
+    stations : str, path or pandas.DataFrame, optional
+        A list of stations with their positions, for a table that only names them: in a column, or as the
+        headers of a column for each station.
 
     Returns
     -------
-    DataFrame
+    pandas.DataFrame
         ``lat`` and ``lon`` (or ``y`` and ``x``), ``value``, and ``error`` and ``time`` (UTC) where the
-        file has them, then its other columns. ``attrs["units"]`` has the units of value and error.
+        file has them, then its other columns. ``attrs["units"]`` has the units of value and error. These
+        are the file's own, or the first file's if there are several.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or does not settle which columns hold the values and the positions.
     """
     _check_arguments(units, min_quality, calendar, (lat or lon) and (x or y))
-    source = as_source(open_source(path, Dialect(encoding, decimal, (lat or y, lon or x))))
-    given = {"lat": lat, "lon": lon, "y": y, "x": x, "time": time}
-    name = _variable(source, variable, [*given.values(), error])
+    dialect = Dialect(encoding, decimal, (lat or y, lon or x))
+    if stations is not None:
+        stations = _station_list(stations, dialect, {"lat": lat, "lon": lon, "y": y, "x": x})
+        lat, lon, y, x = (
+            role if name else None for role, name in (("lat", lat), ("lon", lon), ("y", y), ("x", x))
+        )
+        dialect = Dialect(encoding, decimal, needs_positions=False)
+    source = as_source(open_source(path, dialect), variable, stations, (lat, lon, y, x, error))
+    roles = {"lat": lat, "lon": lon, "y": y, "x": x, "time": time}
+    options = _Options(variable, roles, error, units, min_quality, dayfirst, calendar)
+    chosen = _choose(source, variable, [*roles.values(), error])
+    if not isinstance(source, Several):
+        return _tidy(source, chosen[0], options)
+    source.warn_of_unused([choice is not None for choice in chosen], variable)
+    frames = []
+    for part, file, choice in zip(source.parts, source.files, chosen, strict=True):
+        if choice is not None:
+            with naming(file):
+                frames.append(_tidy(part, choice, options))
+    return _stacked(frames)
+
+
+def _station_list(
+    stations: Path | pd.DataFrame, dialect: Dialect, roles: dict[str, str | None]
+) -> pd.DataFrame:
+    """With the columns that the caller named as positions under their usual names."""
+    table = as_source(open_source(stations, dialect) if is_paths(stations) else stations)
+    if not isinstance(table, pd.DataFrame):
+        raise InputError("stations= must be one table, with a row for each station and its position.")
+    return table.rename(
+        columns={columns.require(table.columns, name, role): role for role, name in roles.items() if name}
+    )
+
+
+def _tidy(source: Source, choice: Hashable | Wind, options: _Options) -> pd.DataFrame:
+    name = choice.speed if isinstance(choice, Wind) else choice
+    given, table = options.roles, source
     if isinstance(source, xr.Dataset):
         source = _relabelled(source, given)
         table = flatten(source, name).table
-        given = {role: None if role != "time" or "time" in table.columns else time for role in given}
-    else:
-        table = source
+        given = {role: None if role in table.columns or role != "time" else given[role] for role in given}
 
     def column(role: str) -> Hashable | None:
         wanted = given[role]
@@ -88,12 +156,14 @@ def read_observations(
             else columns.require(table.columns, wanted, role)
         )
 
-    places = {} if x or y else {role: column(role) for role in ("lat", "lon")}
+    places = (
+        {} if options.roles["x"] or options.roles["y"] else {role: column(role) for role in ("lat", "lon")}
+    )
     if not places or None in places.values():
         places = {role: column(role) for role in ("y", "x")}
     if None in places.values():
         raise InputError(
-            f"'{path}' has no positions for {name!r} among {columns.listed(table.columns)}. "
+            f"The file has no positions for {name!r} among {columns.listed(table.columns)}. "
             "Name them with lat= and lon=, or x= and y=."
         )
     hemispheres = {"lat": "NS", "lon": "EW"}
@@ -102,33 +172,62 @@ def read_observations(
         for role, found in places.items()
     }
     tidy["value"] = flags.unbiased(table, name)
-    units = units or columns.units_of(table, name, is_value=True)
+    units = options.units or columns.units_of(table, name, is_value=True)
+    origin = table.attrs.get("variable", name) if name == "value" else columns.split(name)[0]
+    low = flags.low_quality(source, table, name, options.min_quality)
+    if isinstance(choice, Wind):
+        speed = np.where(is_sentinel(tidy["value"], units), np.nan, tidy["value"])
+        tidy["value"], origin = component(table, choice, speed), options.variable
+        low |= flags.low_quality(source, table, choice.direction, options.min_quality)
     spread = (
         flags.error_column(source, table, name)
-        if error is None
-        else columns.require(table.columns, error, "error")
+        if options.error is None
+        else columns.require(table.columns, options.error, "error")
     )
     if spread is not None:
-        tidy["error"] = flags.errors(table, spread, name, units, units)
-    times = find_times(table, given["time"] and column("time"), calendar=calendar, dayfirst=dayfirst)
+        tidy["error"] = flags.errors(table, spread, name, units, units, str(origin))
+    times = find_times(
+        table, given["time"] and column("time"), calendar=options.calendar, dayfirst=options.dayfirst
+    )
     if times.values is not None:
         tidy["time"] = times.values
-    elif time is not None and len(table):
+    elif (time := options.roles["time"]) is not None and len(table):
         raise InputError(f"time={time!r} holds no dates. Write them as 2020-01-31 06:00, or give CF units.")
 
-    taken = [*places.values(), name, spread, *([times.column] if "time" in tidy else [])]
+    taken = [*places.values(), choice, spread, *([times.column] if "time" in tidy else [])]
     frame = _joined(tidy, table, taken)
     frame.attrs["column_units"] |= {
         role: found
         for role in ("y", "x")
         if role in places and (found := columns.units_of(table, places[role]))
     }
-    origin = table.attrs.get("variable", name) if name == "value" else columns.split(name)[0]
+    frame.attrs[flags.APPLIED] = True
     frame.attrs |= {
         key: item for key, item in (("units", units), ("variable", origin)) if item not in (None, "value")
     }
-    low = flags.low_quality(source, table, name, min_quality)
     return frame[~low].reset_index(drop=True) if low.any() else frame
+
+
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """The tidy tables of several files as one, in the first units that any of them declares."""
+    units = next((frame.attrs["units"] for frame in frames if "units" in frame.attrs), None)
+    if units is not None and (bare := sum("units" not in frame.attrs for frame in frames)):
+        warn(
+            f"{bare:,} file(s) declare no units, so they are taken to be in {units!r}, as others are. If "
+            "they are not, read them by themselves with units=.",
+            ObservationWarning,
+        )
+    for frame in frames:
+        own, quantity = frame.attrs.get("units", units), str(frame.attrs.get("variable"))
+        if own != units:
+            # Converted, a stand-in for a missing value could no longer be told from a value.
+            value = frame["value"].mask(is_sentinel(frame["value"].to_numpy(), own))
+            frame["value"] = convert(value, own, units, quantity=quantity)
+            if "error" in frame:
+                frame["error"] = convert(frame["error"], own, units, difference=True, quantity=quantity)
+    stacked = stack_tables(frames)
+    stacked.attrs = frames[0].attrs | stacked.attrs | ({} if units is None else {"units": units})
+    return stacked
 
 
 def _check_arguments(units: object, min_quality: object, calendar: object, both_kinds: object) -> None:
@@ -153,17 +252,36 @@ def _check_arguments(units: object, min_quality: object, calendar: object, both_
         raise InputError("Name the positions with lat= and lon=, or with x= and y=, but not both.")
 
 
-def _variable(source: Source, variable: str | None, spoken_for: list[str | None]) -> Hashable:
-    offered = choices(source)
+def _choose(
+    source: Source | Several, variable: str | None, spoken_for: list[str | None]
+) -> list[Hashable | Wind | None]:
+    """For each part, where its values are. None if it lacks the variable."""
     if variable is not None:
-        alike = columns.synonyms(offered, variable)
-        if columns.named(offered, variable) is None and len(alike) == 1:
-            return alike[0]
-        if columns.named(offered, variable) is None and columns.named(
-            [source.attrs.get("variable")], variable
-        ):
-            return "value"
-        return columns.require(offered, variable, "variable")
+        chosen = [_named(part, variable) for part in parts_of(source)]
+        if all(choice is None for choice in chosen):
+            columns.require(all_choices(source), variable, "variable")
+        return chosen
+    only = [_only_variable(part, spoken_for) for part in parts_of(source)]
+    if any(
+        _named(part, only[0]) != name and name != "value" != only[0]
+        for part, name in zip(parts_of(source), only, strict=True)
+    ):
+        raise InputError(
+            f"The files hold different things. Choose a variable from: {columns.listed(dict.fromkeys(only))}."
+        )
+    return list(only)
+
+
+def _named(source: Source, variable: Hashable) -> Hashable | Wind | None:
+    if (found := columns.named(choices(source), variable)) is not None:
+        return found
+    if "value" in choices(source) and columns.named([source.attrs.get("variable")], variable):
+        return "value"
+    return synonym(source, variable) or find_wind(source, variable, {})
+
+
+def _only_variable(source: Source, spoken_for: list[str | None]) -> Hashable:
+    offered = choices(source)
     if (found := columns.find(offered, "value")) is not None:
         return found
     if flags.GHRSST in offered and "quality_level" in offered:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xdamp.io.several import stack_tables, stack_times
+
 
 @dataclass(frozen=True, eq=False)
 class Reports:
@@ -34,3 +36,16 @@ class Reports:
             time,
             self.table.iloc[rows],
         )
+
+
+def concatenate(parts: list[Reports]) -> Reports:
+    """One after another. They have errors only if every part has."""
+    if len(parts) == 1:
+        return parts[0]
+    y, x, value, status = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("y", "x", "value", "status")
+    )
+    errors = [part.error for part in parts if part.error is not None]
+    error = np.concatenate(errors) if len(errors) == len(parts) else None
+    time = stack_times([part.time for part in parts], [len(part) for part in parts])
+    return Reports(y, x, value, error, status, time, stack_tables([part.table for part in parts]))
