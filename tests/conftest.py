@@ -1,8 +1,14 @@
+import os
 from pathlib import Path
 
 import pytest
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_configure(config):
+    """The workers, and the processes that tests start, share compiled code apart from the user's own."""
+    os.environ.setdefault("XDAMP_CACHE", str(config.rootpath / ".pytest_cache" / "xdamp"))
 
 
 @pytest.fixture(scope="session")

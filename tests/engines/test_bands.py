@@ -23,18 +23,23 @@ def compare(field):
     return split.mean, obs, prior
 """
 FOUR = """
-from xdamp.engines.message_passing import bands, multigrid, programs
+from tests.engines.mixtures import equations, one_precise_report, prior_on
+from xdamp.engines.message_passing import banded, cg
 
 assert len(jax.devices()) == 4
 field = globe(1)
 split, obs, prior = compare(field)
 assert misfit(split, field.damp.assimilate(obs, prior, obs_error=0.3)) < 5e-4
 
+matrix, rhs = equations(*one_precise_report(prior_on(field, 1500), 1e-5))
+found = xdamp.MessagePassing(devices=jax.devices())._prepare(matrix)(rhs)
+assert found.converged and misfit(found.increment, xdamp.Exact()._prepare(matrix)(rhs).increment) < 5e-4
+
 matrix, rhs = problem(field, 1500, method="linear")
 with jax.enable_x64(True):
-    program = bands.Bands(matrix, jax.devices())
-    arguments = program.hierarchy, program.start(rhs[0]), program._copy(np.array(1e-3)), program.steps
-    text = program.compiled(programs.iterate).lower(*arguments).compile().as_text()
+    system = banded.BandedField(matrix, jax.devices())
+    arguments = (system.hierarchy, system.start(rhs[0]), system.steps), cg.Goal(1e-3, 12)
+    text = system.bands.compiled(banded.advance, quick=True).lower(*arguments).compile().as_text()
 
 def sizes(operation):
     found = re.findall(rf"= \\(?f64\\[([\\d,]*)\\]\\S* {operation}\\(", text)

@@ -13,10 +13,9 @@ from tests.dense import misfit
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.kernels import top_level
-from xdamp.engines.message_passing import implicit, lines, multigrid, programs, transfer
-from xdamp.engines.message_passing.operator import frame_of
+from xdamp.engines.message_passing import implicit, lines, multigrid, systems, transfer
 from xdamp.engines.message_passing.plan import plan
-from xdamp.engines.stencil import Frame
+from xdamp.engines.stencil import Frame, frame_of
 
 GLOBE = globe(1)
 
@@ -84,7 +83,7 @@ def test_other_lattices(field, lengthscale, shape, most):
     check(problem(field, lengthscale, method="linear", **shape), most)
 
 
-def test_lanes_equal_their_own_problems_and_hand_on_a_slow_one():
+def test_a_batch_equals_its_own_problems_and_hands_on_a_slow_one():
     made = [
         problem(globe(6), 3000, method="linear", error=0.3 if k else 1e-5, share=0.2, seed=k)
         for k in range(17)
@@ -98,7 +97,7 @@ def test_lanes_equal_their_own_problems_and_hand_on_a_slow_one():
 
 
 def test_a_set_up_spoiled_by_rounding_is_made_again(monkeypatch):
-    monkeypatch.setattr(programs, "_FIRST_SHIFT", -1e-5)
+    monkeypatch.setattr(systems, "_FIRST_SHIFT", -1e-5)
     check(problem(GLOBE, 1274, share=0.001, method="linear"), 10)
 
 

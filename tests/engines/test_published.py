@@ -12,7 +12,7 @@ from xdamp.engines.direct.sparse import System
 from xdamp.engines.equations import Coupling
 from xdamp.engines.published.history import recorded
 from xdamp.engines.published.levels import hierarchy
-from xdamp.engines.published.sweeps import State, sweep
+from xdamp.engines.published.sweeps import SweepState, sweep
 from xdamp.engines.settings import MessagePassing, ThreeDVar
 from xdamp.errors import ConvergenceError, InputError
 
@@ -189,7 +189,7 @@ def test_the_sweep_lowers_for_cuda():
     matrix, rhs = problem(globe(15), 2000, share=0.3, method="linear")
     (level,) = published()._prepare(matrix).levels
     with jax.enable_x64(True):
-        state = State.of(level.graph.messages(rhs[0]), rhs[0], 2, level.bands)
+        state = SweepState.of(level.graph.messages(rhs[0]), rhs[0], 2, level.bands)
         arguments = (level.factors, state, rhs[0]), (level.numbers, 0, 50)
         lowered = jax.export.export(level.bands.compiled(sweep), platforms=["cuda"])(*arguments)
     assert lowered.platforms == ("cuda",)

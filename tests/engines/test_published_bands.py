@@ -68,13 +68,13 @@ def test_two_processes_each_get_the_whole_field(tmp_path):
 def four(path):
     import jax
 
-    from xdamp.engines.published.sweeps import State, sweep
+    from xdamp.engines.published.sweeps import SweepState, sweep
 
     matrix, rhs = case()
     solver = MessagePassing.published(devices=jax.devices())._prepare(matrix)
     found, (level,) = solver(rhs), solver.levels
     with jax.enable_x64(True):
-        state = State.of(level.graph.messages(rhs[0]), rhs[0], 2, level.bands)
+        state = SweepState.of(level.graph.messages(rhs[0]), rhs[0], 2, level.bands)
         fields = level.factors, state, level.bands.place(rhs[0])
         program = level.bands.compiled(sweep).lower(fields, (level.numbers, 0, 50)).compile().as_text()
     lazily = {"devices": jax.devices(), "exchange_every": 3}

@@ -8,9 +8,9 @@ import numpy as np
 
 from tests.problems import globe, plane, problem
 from xdamp.engines.direct import exact
-from xdamp.engines.message_passing.operator import frame_of
 from xdamp.engines.published.lbfgs import minimise
 from xdamp.engines.settings import ThreeDVar
+from xdamp.engines.stencil import frame_of
 
 
 def square(**options):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from xdamp.engines.equations import Array, Offset
+from xdamp.engines.equations import Array, Lattice, Offset
 
 #: The name of the device axis over which rows are split.
 BANDS = "bands"
@@ -62,6 +62,15 @@ class Frame:
 
     def total(self, partial_sum: Array) -> Array:
         return lax.psum(partial_sum, BANDS) if self.bands else partial_sum
+
+    def largest(self, own: Array) -> Array:
+        return lax.pmax(own, BANDS) if self.bands else own
+
+
+def frame_of(lattice: Lattice, bands: int = 0) -> Frame:
+    ends = (0, lattice.shape[0] - 1)
+    poles = tuple(row for row, tied in zip(ends, lattice.poles, strict=True) if tied)
+    return Frame(lattice.periodic, poles, bands)
 
 
 def window(padded: Array, width: int, offset: Offset) -> Array:

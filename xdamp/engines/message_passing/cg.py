@@ -1,8 +1,9 @@
 """Preconditioned conjugate gradients, stopped on an estimate of the error rather than on the residual.
 
-With tight observations the residual says little. The preconditioned residual over the smallest
-eigenvalue of the preconditioned matrix bounds the error, and the iteration's own coefficients
-estimate that eigenvalue.
+With precise reports the residual says little. The error is at most the preconditioned residual over the
+smallest eigenvalue of the preconditioned matrix. The iteration's own coefficients estimate that eigenvalue
+(Meurant and Tichý 2019), but only among the modes that it has met. So it is also given a bound for the
+modes that precise reports hide from it, and uses whichever is worse.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
@@ -27,6 +29,19 @@ class Spectrum(NamedTuple):
     overlap: Array  #: That column's product with the direction that attains ``norm``.
 
 
+class Goal(NamedTuple):
+    """Iterate until the error is within the tolerance, or so many iterations have been done in all."""
+
+    tolerance: float
+    iterations: int
+
+
+class Progress(NamedTuple):
+    error: Array  #: Estimated RMS error over RMS solution; NaN after a breakdown.
+    least_error: Array  #: The lowest that it has been.
+    iterations: Array
+
+
 class State(NamedTuple):
     solution: Array
     residual: Array
@@ -34,8 +49,8 @@ class State(NamedTuple):
     energy: Array
     step: Array
     spectrum: Spectrum
-    error: Array  #: Estimated RMS error over RMS solution; NaN after a breakdown.
-    iterations: Array
+    locking: Array  #: A bound on ``spectrum.norm`` for the modes that are hidden. See ``locking.py``.
+    progress: Progress
 
 
 def _dot(a: Array, b: Array, frame: Frame) -> Array:
@@ -43,12 +58,11 @@ def _dot(a: Array, b: Array, frame: Frame) -> Array:
 
 
 @kernel("frame")
-def start(rhs: Array, frame: Frame) -> State:
+def start(rhs: Array, locking: Array, frame: Frame) -> State:
     zero, field = jnp.zeros(()), jnp.zeros_like(rhs)
     error = jnp.where(_dot(rhs, rhs, frame) == 0, zero, jnp.inf)
-    return State(
-        field, rhs, field, zero + jnp.inf, zero + 1, Spectrum(zero, zero, zero), error, zero.astype(int)
-    )
+    spectrum, progress = Spectrum(zero, zero, zero), Progress(error, error, zero.astype(int))
+    return State(field, rhs, field, zero + jnp.inf, zero + 1, spectrum, zero + locking, progress)
 
 
 @kernel("frame", donate=("direction",))
@@ -60,12 +74,9 @@ def _turn(
 
 
 @kernel("frame", donate=("state",))
-def _advance(
-    state: State, product: Array, energy: Array, guess_size: Array, tolerance: Array, frame: Frame
-) -> State:
-    running = state.error > tolerance
+def _move(state: State, product: Array, energy: Array, guess_size: Array, frame: Frame) -> State:
     curvature = _dot(state.direction, product, frame)
-    step = jnp.where(running & (curvature != 0), energy / curvature, 0.0)
+    step = jnp.where(curvature != 0, energy / curvature, 0.0)
     solution = state.solution + step * state.direction
 
     old, carry = state.spectrum, step * energy / (state.energy * state.step)
@@ -74,30 +85,33 @@ def _advance(
     angle = jnp.arctan2(2 * overlap, old.norm - column) / 2
     spectrum = Spectrum(norm, column, jnp.cos(angle) * overlap + jnp.sin(angle) * column)
 
-    error = norm * jnp.sqrt(guess_size / _dot(solution, solution, frame))
+    error = jnp.maximum(norm, state.locking) * jnp.sqrt(guess_size / _dot(solution, solution, frame))
     error = jnp.where(guess_size == 0, 0.0, jnp.where((energy > 0) & (curvature > 0), error, jnp.nan))
-    error = jnp.where(running, error, state.error)
-    return State(
-        solution,
-        state.residual - step * product,
-        state.direction,
-        jnp.where(error > tolerance, energy, jnp.inf),
-        step,
-        spectrum,
-        error,
-        state.iterations + running,
-    )
+    progress = Progress(error, jnp.fmin(error, state.progress.least_error), state.progress.iterations + 1)
+    residual = state.residual - step * product
+    return State(solution, residual, state.direction, energy, step, spectrum, state.locking, progress)
 
 
-def iterate(state: State, apply: Map, precondition: Map, tolerance: float, frame: Frame) -> State:
-    """One iteration. It consumes ``state``, and leaves a solution that has converged as it is."""
+def iterate(state: State, apply: Map, precondition: Map, frame: Frame) -> State:
+    """One iteration, which consumes ``state``."""
     direction, *sizes = _turn(
         state.direction, state.residual, precondition(state.residual), state.energy, frame
     )
-    return _advance(state._replace(direction=direction), apply(direction), *sizes, tolerance, frame)
+    return _move(state._replace(direction=direction), apply(direction), *sizes, frame)
 
 
-def restart(state: State) -> State:
+def advance(state: State, apply: Map, precondition: Map, goal: Goal, frame: Frame) -> State:
+    """Iterate to the goal in one loop on the device. This must be traced."""
+
+    def short(state: State) -> Array:
+        return (state.progress.error > goal.tolerance) & (state.progress.iterations < goal.iterations)
+
+    return lax.while_loop(short, lambda state: iterate(state, apply, precondition, frame), state)
+
+
+def restart(state: State, locking: float) -> State:
     """Keep the solution, and forget what was learnt under another preconditioner."""
-    zero, one, infinite = (partial(np.full, np.shape(state.step), value) for value in (0.0, 1.0, np.inf))
-    return state._replace(energy=infinite(), step=one(), spectrum=Spectrum(zero(), zero(), zero()))
+    zero, one, infinite = (partial(np.array, value) for value in (0.0, 1.0, np.inf))
+    return state._replace(
+        energy=infinite(), step=one(), spectrum=Spectrum(zero(), zero(), zero()), locking=np.array(locking)
+    )

@@ -13,14 +13,14 @@ from xdamp.engines.stencil import Frame, Stencil, summed
 _forward = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 
 
-class Factor(NamedTuple):
+class BlockFactor(NamedTuple):
     """A block Cholesky factor. Blocks are stored transposed, which is the layout that LAPACK reads."""
 
     root: Array  #: (pairs, 2 nx, 2 nx)
     link: Array  #: The root's inverse times the coupling to the next pair.
 
 
-def factorise(matrix: Stencil, frame: Frame) -> Factor:
+def factorise(matrix: Stencil, frame: Frame) -> BlockFactor:
     diagonal = matrix.entry((0, 0))
     ny, nx = diagonal.shape
     column = (np.arange(nx) + np.arange(-2, 3)[:, None]) % (nx if frame.periodic else nx + 2)
@@ -31,7 +31,7 @@ def factorise(matrix: Stencil, frame: Frame) -> Factor:
     entries = jnp.pad(jnp.array(rows), [(0, 0), (0, 0), (0, ny % 2), (0, 0)])
     entries = entries.reshape(3, 5, -1, 2, nx).transpose(2, 3, 0, 1, 4)
 
-    def eliminate(link: Array, pair: Array) -> tuple[Array, Factor]:
+    def eliminate(link: Array, pair: Array) -> tuple[Array, BlockFactor]:
         # [row of the pair, dy] is a dense (nx, nx) coupling.
         dense = summed(pair[:, :, k, :, None] * (column[k][:, None] == jnp.arange(nx)) for k in range(5))
         own = jnp.block([[dense[0, 0], dense[0, 1]], [dense[0, 1].T, dense[1, 0]]])
@@ -40,20 +40,20 @@ def factorise(matrix: Stencil, frame: Frame) -> Factor:
         own = jnp.where(jnp.eye(2 * nx, dtype=bool), jnp.where(own > 0, own * (1 + 1e-13), 1.0), own)
         root = lax.linalg.cholesky(own - link.T @ link, symmetrize_input=False)
         link = _forward(root, onward)
-        return link, Factor(root.T, link)
+        return link, BlockFactor(root.T, link)
 
     return lax.scan(eliminate, jnp.zeros((2 * nx, 2 * nx)), entries)[1]
 
 
-def solve(factor: Factor, rhs: Array) -> Array:
+def solve(factor: BlockFactor, rhs: Array) -> Array:
     ny, nx = rhs.shape
 
-    def forward(message: Array, block: tuple[Factor, Array]) -> tuple[Array, Array]:
+    def forward(message: Array, block: tuple[BlockFactor, Array]) -> tuple[Array, Array]:
         (root, link), shift = block
         half = _forward(root.T, (shift - message)[:, None])[:, 0]
         return half @ link, half
 
-    def backward(following: Array, block: tuple[Factor, Array]) -> tuple[Array, Array]:
+    def backward(following: Array, block: tuple[BlockFactor, Array]) -> tuple[Array, Array]:
         (root, link), half = block
         mean = _forward(root.T, (half - link @ following)[:, None], transpose_a=True)[:, 0]
         return mean, mean

@@ -8,9 +8,11 @@ from jax import lax
 
 from xdamp.engines.equations import Array, Lattice, Precision
 from xdamp.engines.interpolation import PAIRS
-from xdamp.engines.message_passing import multigrid, programs
-from xdamp.engines.message_passing.operator import constrain, frame_of, polynomial
+from xdamp.engines.kernels import refuse_if_forked
+from xdamp.engines.message_passing import cg, multigrid, systems
+from xdamp.engines.message_passing.operator import constrain, polynomial
 from xdamp.engines.message_passing.plan import plan
+from xdamp.engines.stencil import frame_of
 
 
 def solve(
@@ -24,6 +26,7 @@ def solve(
     max_iterations: int,
 ) -> Array:
     """The increment for reports that read ``weights`` of ``cells``. It is NaN if it does not converge."""
+    refuse_if_forked()
     frame, steps, (ny, nx) = frame_of(lattice), plan(lattice), lattice.shape
 
     def spread(values: Array) -> Array:
@@ -45,12 +48,9 @@ def solve(
     hierarchy = multigrid.set_up(fixed[0], fixed[1].reshape(-1, ny, nx), fixed[2], frame)
 
     def invert(_: Any, rhs: Array) -> Array:
-        state = lax.while_loop(
-            lambda state: (state.error > tolerance) & (state.iterations < max_iterations),
-            lambda state: programs.iterate(hierarchy, state, tolerance, fixed[2], frame),
-            programs.start(hierarchy, rhs, frame),
-        )
-        return jnp.where(state.error <= tolerance, state.solution, jnp.nan)
+        state, goal = systems.start(hierarchy, rhs, frame), cg.Goal(tolerance, max_iterations)
+        state = systems.advance(hierarchy, state, goal, fixed[2], frame)
+        return jnp.where(state.progress.error <= tolerance, state.solution, jnp.nan)
 
     return lax.custom_linear_solve(
         product, constrain(prior, spread(innovation), frame), invert, symmetric=True

@@ -1,4 +1,4 @@
-"""The default engine: choose the program that fits the problem, and iterate it to the tolerance."""
+"""The default engine: choose the solve that fits the problem, and iterate it to the tolerance."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,15 +12,15 @@ from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Ti
 from xdamp.engines.kernels import top_level
 from xdamp.engines.message_passing import cg
 from xdamp.engines.message_passing.patches import has_barriers
-from xdamp.engines.message_passing.programs import Lanes, Program, Single
+from xdamp.engines.message_passing.systems import Batch, PreconditionedSystem, SingleField
 from xdamp.errors import ConvergenceError, InputError
 
 #: A breakdown this close to the answer is rounding, and ends the iteration.
 _ROUNDING = 1e-9
 #: An iteration is slow if its error falls by less than this factor in so many steps.
 _SLOW, _PATIENCE = 0.05, 12
-#: A lane that needs more iterations than this is solved again by itself.
-_LANE_LIMIT = 40
+#: A member of a batch that needs more iterations than this is solved again by itself.
+_BATCH_LIMIT = 40
 
 
 def prepare(
@@ -44,24 +44,24 @@ class _Solver:
     ) -> None:
         self._problem, self._tolerance, self._limit, self._devices = problem, tolerance, limit, devices
 
-    def _program(self, problem: NormalEquations) -> Program:
+    def _system(self, problem: NormalEquations) -> PreconditionedSystem:
         if problem.coupling is not None:
             from xdamp.engines.message_passing.spacetime import SpaceTime
 
             return SpaceTime(problem)
         if self._devices is not None:
-            from xdamp.engines.message_passing.bands import Bands
+            from xdamp.engines.message_passing.banded import BandedField
 
-            return Bands(problem, self._devices)
-        return Single(problem)
-
-    @cached_property
-    def _single(self) -> Program:
-        return self._program(self._problem)
+            return BandedField(problem, self._devices)
+        return SingleField(problem)
 
     @cached_property
-    def _lanes(self) -> Program:
-        return Lanes(self._problem)
+    def _single(self) -> PreconditionedSystem:
+        return self._system(self._problem)
+
+    @cached_property
+    def _batch(self) -> PreconditionedSystem:
+        return Batch(self._problem)
 
     def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
         count, coupled = len(rhs), self._problem.coupling is not None
@@ -71,17 +71,17 @@ class _Solver:
         with jax.enable_x64(True), top_level(self._devices is None):
             for row in range(count):
                 if together and row % LANES == 0:
-                    # The last is repeated to fill the lanes, since another count would be compiled anew.
+                    # The last is repeated to fill the batch, since another count would be compiled anew.
                     rows = np.minimum(np.arange(row, row + LANES), count - 1)
-                    program = Lanes(self._own(rows)) if self._separate else self._lanes
-                    batch = self._run(program, rhs[rows], tick, min(self._limit, _LANE_LIMIT))
-                if together and batch.converged[row % LANES]:
-                    parts.append(Solution(*(part[row % LANES] for part in batch)))
+                    system: PreconditionedSystem = Batch(self._own(rows)) if self._separate else self._batch
+                    found = self._run(system, rhs[rows], tick, min(self._limit, _BATCH_LIMIT))
+                if together and found.converged[row % LANES]:
+                    parts.append(Solution(*(part[row % LANES] for part in found)))
                     continue
-                program = self._program(self._own(row)) if self._separate else self._single
-                parts.append(self._run(program, rhs[row], tick, self._limit))
-                if np.isnan(parts[-1].residual) and program.steady():
-                    parts[-1] = self._run(program, rhs[row], tick, self._limit)
+                system = self._system(self._own(row)) if self._separate else self._single
+                parts.append(self._run(system, rhs[row], tick, self._limit))
+                if np.isnan(parts[-1].residual) and system.raise_shift():
+                    parts[-1] = self._run(system, rhs[row], tick, self._limit)
                 if np.isnan(parts[-1].residual):
                     raise ConvergenceError(
                         "The iteration broke down: the problem is too stiff for double precision. Check the "
@@ -98,20 +98,21 @@ class _Solver:
     def _own(self, rows: Any) -> NormalEquations:
         return replace(self._problem, data=self._problem.data[rows])
 
-    def _run(self, program: Program, rhs: np.ndarray, tick: Tick | None, limit: int) -> Solution:
+    def _run(self, system: PreconditionedSystem, rhs: np.ndarray, tick: Tick | None, limit: int) -> Solution:
         """The residual is NaN after a breakdown."""
-        state, best = program.start(rhs), np.array(np.inf)
-        for done in range(1, limit + 1):
-            state = program.iterate(state, self._tolerance)
-            error = np.array(program.fetch(state.error))
-            best = np.fmin(best, error)
+        state, done = system.start(rhs), 0
+        while True:
+            review = min(done - done % _PATIENCE + _PATIENCE, limit)
+            state, progress = system.advance(state, cg.Goal(float(self._tolerance), int(review)))
+            error, least_error, iterations = map(np.array, progress)
             if tick is not None:
-                tick(1)
-            if not (error > self._tolerance).any():
+                tick(int(iterations.max()) - done)
+            done = int(iterations.max())
+            if done == limit or not (error > self._tolerance).any():
                 break
-            if done % _PATIENCE == 0 and (error > _SLOW ** (done / _PATIENCE)).any() and program.strengthen():
-                state = cg.restart(state)
-        rounding = np.isnan(error) & (best <= _ROUNDING)
-        error = np.where(rounding, best, error)
-        found = (program.fetch(state.solution), program.fetch(state.iterations))
-        return Solution(*found, error, rounding | (error <= self._tolerance))
+            slow = done == review and (error > _SLOW ** (done / _PATIENCE)).any()
+            if slow and (locking := system.add_patches()) is not None:
+                state = cg.restart(state, locking)
+        rounding = np.isnan(error) & (least_error <= _ROUNDING)
+        error = np.where(rounding, least_error, error)
+        return Solution(system.solution(state), iterations, error, rounding | (error <= self._tolerance))

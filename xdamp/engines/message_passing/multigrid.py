@@ -12,7 +12,7 @@ from jax import lax
 
 from xdamp.engines.equations import Array, Precision
 from xdamp.engines.kernels import kernel, repeat
-from xdamp.engines.message_passing import coarsest, transfer
+from xdamp.engines.message_passing import coarsest, locking, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.message_passing.plan import Halving, Step
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
@@ -33,7 +33,8 @@ class Hierarchy(NamedTuple):
 
     operator: Operator
     levels: tuple[Level, ...]
-    factor: coarsest.Factor
+    factor: coarsest.BlockFactor
+    locking: Array
 
 
 def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
@@ -79,7 +80,9 @@ def set_up(
         fast = matrix if levels else Factored(operator, _inner(operator.prior, fine))
         levels.append(Level(fast, smoother, scale))
         matrix, scale = _coarsen(matrix, scale, step.y, step.x, fine, coarse), None
-    return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]))
+    # With no level above the coarsest there is no smoother, and so nothing locks.
+    locked = locking.between_nodes(operator, frames[0]) if steps else np.zeros(())
+    return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]), locked)
 
 
 @kernel("frame")

@@ -5,18 +5,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from xdamp.engines.equations import DATA_OFFSETS, Array, Lattice, Offset, Precision
+from xdamp.engines.equations import DATA_OFFSETS, Array, Offset, Precision
 from xdamp.engines.stencil import Frame, Stencil, summed, window
 
 #: The diagonal is raised by this share, or rounding in the polar rows of very fine grids could make the
 #: assembled matrix indefinite. It stiffens the poles, which costs iterations on those grids.
 SHIFT = 2e-15
-
-
-def frame_of(lattice: Lattice, bands: int = 0) -> Frame:
-    ends = (0, lattice.shape[0] - 1)
-    poles = tuple(row for row, tied in zip(ends, lattice.poles, strict=True) if tied)
-    return Frame(lattice.periodic, poles, bands)
 
 
 def _only(free: Array, u: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 from xdamp.engines.equations import Array, Lattice
 
 #: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this. That
-#: saves compiling a level, but a batch does better with the second, since it makes a factor for each lane.
-DIRECT, DIRECT_IN_LANES = 4e7, 1e6
+#: saves compiling a level, but a batch does better with the second, since each member has its own factor.
+DIRECT, DIRECT_IN_BATCH = 4e7, 1e6
 #: Cells coupled this much more strongly one way than the other are smoothed along lines.
 _NARROW = 2.0
 #: An axis this short is left as it is.

@@ -1,7 +1,8 @@
 """The default engine's solve for a field at several times, each coupled to the next.
 
-The preconditioner adds up spatial V-cycles, one for each of a family of bumps in time: single times,
-then ever wider bumps up to the timescale. Wide ones move the times together, which single ones cannot.
+The preconditioner adds up the corrections of spatial V-cycles. There is one for each time, and one for each
+weighted mean of neighbouring times, over windows that widen up to the timescale. The means correct errors
+that last, which the prior stops any one time from correcting alone.
 """
 
 from functools import partial
@@ -12,24 +13,24 @@ import numpy as np
 
 from xdamp.engines.equations import DATA_OFFSETS, Array, Coupling, NormalEquations, Precision
 from xdamp.engines.kernels import kernel
-from xdamp.engines.message_passing import cg
-from xdamp.engines.message_passing.operator import constrain, frame_of, polynomial
-from xdamp.engines.message_passing.programs import Program, Single
-from xdamp.engines.stencil import Frame, Stencil
+from xdamp.engines.message_passing import cg, locking, multigrid, systems
+from xdamp.engines.message_passing.operator import constrain, polynomial
+from xdamp.engines.message_passing.plan import Step
+from xdamp.engines.stencil import Frame, Stencil, frame_of
 
-#: Each family of bumps is this many times wider than the last, until their stiffness is this low.
+#: Each family of windows is this many times wider than the last, until their stiffness is this low.
 _WIDENING, _STIFFNESS = 3, 3.0
 
 
-def _bumps(diagonal: np.ndarray, beside: np.ndarray) -> list[np.ndarray]:
-    """(bumps, times), given the tridiagonal precision in time of a spatially smooth field."""
+def _windows(diagonal: np.ndarray, beside: np.ndarray) -> list[np.ndarray]:
+    """(windows, times), given the tridiagonal precision in time of a spatially smooth field."""
     matrix = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
     nt = len(diagonal)
     family, stride = [np.eye(nt)], 1
 
-    def stiffness(bumps: np.ndarray) -> float:
-        """How much more energy the bumps have apart than they can have together."""
-        gram = bumps @ matrix @ bumps.T
+    def stiffness(windows: np.ndarray) -> float:
+        """How much more energy the windows have apart than they can have together."""
+        gram = windows @ matrix @ windows.T
         scale = np.diag(gram) ** -0.5
         return 1 / max(np.linalg.eigvalsh(gram * np.outer(scale, scale))[0], 1e-9)
 
@@ -78,46 +79,76 @@ def _scatter(u: Array, first: Array, weights: Array, field: Array) -> Array:
     return jax.lax.dynamic_update_slice_in_dim(u, old + weights[:, None, None] * field, first, 0)
 
 
-class SpaceTime(Program):
+@kernel("frame", donate=("state",))
+def _advance(
+    matrix: tuple[Precision, Stencil, Coupling],
+    windows: Array,
+    hierarchies: list[multigrid.Hierarchy],
+    state: cg.State,
+    goal: cg.Goal,
+    steps: tuple[Step, ...],
+    frame: Frame,
+) -> cg.State:
+    """The whole loop on the device, with every window's cycle side by side."""
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *hierarchies)
+    cycles = jax.vmap(partial(systems.precondition, steps=steps, frame=frame))
+
+    def precondition(residual: Array) -> Array:
+        return jnp.tensordot(windows.T, cycles(stacked, jnp.tensordot(windows, residual, 1)), 1)
+
+    return cg.advance(state, partial(_apply, *matrix, frame=frame), precondition, goal, frame)
+
+
+class SpaceTime(systems.PreconditionedSystem):
     def __init__(self, problem: NormalEquations) -> None:
         assert problem.coupling is not None
         powers, (beside, linked) = problem.prior.powers, problem.coupling
         self._frame = frame_of(problem.lattice)
-        self._prior = jax.device_put(problem.prior)
-        self._data = _stencils(problem.data, self._frame)
         between = linked.any()
-        self._coupling = Coupling(jax.device_put(beside), _stencils(linked, self._frame) if between else None)
-        self._bumps = []
-        family = [np.eye(len(powers)), *_bumps(powers.sum(1), beside.sum(1))]
+        coupling = Coupling(jax.device_put(beside), _stencils(linked, self._frame) if between else None)
+        self._matrix = jax.device_put(problem.prior), _stencils(problem.data, self._frame), coupling
+        self._locking_in_time = locking.between_times(problem)
+        family = [np.eye(len(powers)), *_windows(powers.sum(1), beside.sum(1))]
         if (beside[:, -1] > 0).any():  # Crank-Nicolson lets small scales flip sign at each step.
             flips = (-1.0) ** np.arange(len(powers))
-            family += [flips * bumps for bumps in _bumps(powers[:, -1], -beside[:, -1])]
-        for bump in np.concatenate(family):
-            at = np.flatnonzero(bump)
-            own, pairs = bump[at] ** 2, 2 * bump[at[:-1]] * bump[at[1:]]
+            family += [flips * windows for windows in _windows(powers[:, -1], -beside[:, -1])]
+        self._windows = np.concatenate(family)
+        self._spans, self._fields = [], []
+        for window in self._windows:
+            at = np.flatnonzero(window)
+            own, pairs = window[at] ** 2, 2 * window[at[:-1]] * window[at[1:]]
             prior = problem.prior._replace(powers=own @ powers[at] + pairs @ beside[at[:-1]])
             data = np.tensordot(own, problem.data[at], 1)
             if between:
                 data += np.tensordot(pairs, linked[at[:-1]], 1)
-            self._bumps.append(
-                (jax.device_put((at[0], bump[at])), Single(NormalEquations(problem.lattice, prior, data)))
-            )
+            self._spans.append(jax.device_put((at[0], window[at])))
+            self._fields.append(systems.SingleField(NormalEquations(problem.lattice, prior, data)))
+
+    @property
+    def _locking(self) -> float:
+        return max(self._locking_in_time, *(field.locking for field in self._fields))
 
     def start(self, rhs: np.ndarray) -> cg.State:
-        return cg.start(_project(self._prior, rhs, self._frame), self._frame)
+        return cg.start(_project(self._matrix[0], rhs, self._frame), np.array(self._locking), self._frame)
 
     def _precondition(self, residual: Array) -> Array:
         total = jnp.zeros_like(residual)
-        for bump, alone in self._bumps:
-            total = _scatter(total, *bump, alone.precondition(_gather(residual, *bump)))
+        for span, field in zip(self._spans, self._fields, strict=True):
+            total = _scatter(total, *span, field.precondition(_gather(residual, *span)))
         return total
 
-    def iterate(self, state: cg.State, tolerance: float) -> cg.State:
-        apply = partial(_apply, self._prior, self._data, self._coupling, frame=self._frame)
-        return cg.iterate(state, apply, self._precondition, tolerance, self._frame)
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+        if systems.loops_on_device() and all(field.patches is None for field in self._fields):
+            hierarchies, steps = [field.hierarchy for field in self._fields], self._fields[0].steps
+            state = _advance(self._matrix, self._windows, hierarchies, state, goal, steps, self._frame)
+        else:
+            apply = partial(_apply, *self._matrix, frame=self._frame)
+            state = cg.iterate(state, apply, self._precondition, self._frame)
+        return state, state.progress
 
-    def strengthen(self) -> bool:
-        return sum(alone.strengthen() for _, alone in self._bumps) > 0
+    def add_patches(self) -> float | None:
+        added = [field.add_patches() is not None for field in self._fields]
+        return self._locking if any(added) else None
 
-    def steady(self) -> bool:
-        return sum(alone.steady() for _, alone in self._bumps) > 0
+    def raise_shift(self) -> bool:
+        return sum(field.raise_shift() for field in self._fields) > 0

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from xdamp.engines.equations import Array, NormalEquations, Offset, Precision
-from xdamp.engines.message_passing.operator import Operator, frame_of
+from xdamp.engines.message_passing.operator import Operator
 from xdamp.engines.messages import gain, precision_message
 from xdamp.engines.published.levels import at_offset, lumped
-from xdamp.engines.stencil import Frame
+from xdamp.engines.stencil import Frame, frame_of
 
 #: For each family of edges, what goes to its heads and what goes to its tails.
 Edges = dict[Offset, tuple[Array, Array]]

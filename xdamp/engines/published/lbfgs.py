@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from xdamp.engines.equations import Array, NormalEquations, Precision, Solution, Solver, Tick
-from xdamp.engines.message_passing.operator import Operator, constrain, frame_of
+from xdamp.engines.kernels import refuse_if_forked
+from xdamp.engines.message_passing.operator import Operator, constrain
 from xdamp.engines.published.shortfall import FAR, Gauge
 from xdamp.engines.settings import PublishedThreeDVar
-from xdamp.engines.stencil import Frame
+from xdamp.engines.stencil import Frame, frame_of
 from xdamp.errors import ConvergenceError, InputError
 
 with warnings.catch_warnings():
@@ -58,6 +59,7 @@ def prepare(problem: NormalEquations, settings: PublishedThreeDVar) -> Solver:
             "ThreeDVar.published() analyses one time at a time, and this prior has a timescale. "
             'Leave the timescale out, or use method="3dvar".'
         )
+    refuse_if_forked()
     gauge, frame = Gauge(problem), frame_of(problem.lattice)
     # Unscaled, precise reports make the cost too stiff for L-BFGS. A pole's copies share its diagonal.
     copies = gauge.system.spread.sum(0)
@@ -66,6 +68,7 @@ def prepare(problem: NormalEquations, settings: PublishedThreeDVar) -> Solver:
         placed = jax.device_put((problem.prior, problem.data, scale))
 
     def solve_one(rhs: np.ndarray, tick: Tick | None) -> Solution:
+        refuse_if_forked()
         with jax.enable_x64(True):
             found = minimise(*placed, rhs, float(settings.tolerance), int(settings.max_iterations), frame)
             increment, iterations, gradient = map(np.array, found)

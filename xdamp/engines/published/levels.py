@@ -52,7 +52,7 @@ def lumped(data: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Halving:
+class Coarsening:
     """The way between a level and the next coarser."""
 
     y: _Pairing
@@ -60,7 +60,7 @@ class Halving:
     member: np.ndarray  #: The fine nodes for which their coarse cell stands.
 
     @classmethod
-    def of(cls, problem: NormalEquations) -> "Halving":
+    def of(cls, problem: NormalEquations) -> "Coarsening":
         lattice = problem.lattice
         walled = lattice.pinned and not lattice.periodic
         y = _Pairing.of(
@@ -110,11 +110,13 @@ class Halving:
         return NormalEquations(lattice, Precision(mass, excess, edges, free, prior.powers), data)
 
 
-def hierarchy(problem: NormalEquations, coarsest: int | None) -> tuple[list[NormalEquations], list[Halving]]:
+def hierarchy(
+    problem: NormalEquations, coarsest: int | None
+) -> tuple[list[NormalEquations], list[Coarsening]]:
     """The levels, from the finest to one with a longer side near ``coarsest``, and the steps between."""
-    problems, halvings = [problem], []
+    problems, coarsenings = [problem], []
     while coarsest is not None and max(problem.lattice.shape) >= max(2**0.5 * coarsest, _SHORT):
-        halvings.append(Halving.of(problem))
-        problem = halvings[-1].coarsen(problem)
+        coarsenings.append(Coarsening.of(problem))
+        problem = coarsenings[-1].coarsen(problem)
         problems.append(problem)
-    return problems, halvings
+    return problems, coarsenings

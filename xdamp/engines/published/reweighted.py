@@ -7,12 +7,13 @@ from typing import NamedTuple, NoReturn
 import jax
 import numpy as np
 
+from xdamp.engines.bands import Bands
 from xdamp.engines.equations import Array, NormalEquations, Solution, Tick
-from xdamp.engines.published.bands import Bands
+from xdamp.engines.kernels import refuse_if_forked
 from xdamp.engines.published.graph import settle
-from xdamp.engines.published.levels import Halving, hierarchy
+from xdamp.engines.published.levels import Coarsening, hierarchy
 from xdamp.engines.published.shortfall import FAR, Gauge
-from xdamp.engines.published.sweeps import Factors, Numbers, State, sweep
+from xdamp.engines.published.sweeps import Factors, Numbers, SweepState, sweep
 from xdamp.engines.settings import PublishedMessagePassing
 from xdamp.errors import ConvergenceError, InputError
 
@@ -33,7 +34,7 @@ class Check(NamedTuple):
     mean: np.ndarray  #: The increment on the level's lattice, in sigmas.
 
 
-class Level:
+class SettledLevel:
     """One lattice, with its precision messages settled."""
 
     def __init__(self, problem: NormalEquations, settings: PublishedMessagePassing) -> None:
@@ -64,7 +65,7 @@ class Level:
         limit, stride = self.settings.max_iterations, -(-_CHECK_EVERY // self.period) * self.period
         messages = self.graph.messages(guess)
         rounding = _ROUNDING * sum(np.abs(b).sum() for pair in messages.values() for b in pair)
-        state = State.of(messages, self.graph.precision * guess, self.problem.degree, self.bands)
+        state = SweepState.of(messages, self.graph.precision * guess, self.problem.degree, self.bands)
         run, placed = self.bands.compiled(sweep), self.bands.place(rhs)
         done, reference, lowest = -1, 0.0, np.inf
         for last in (1, *range(stride, limit, stride), limit):
@@ -82,20 +83,20 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Reweighted:
-    levels: list[Level]  #: From coarse to fine.
-    halvings: list[Halving]  #: The k-th lies between levels k and k + 1.
+    levels: list[SettledLevel]  #: From coarse to fine.
+    coarsenings: list[Coarsening]  #: The k-th lies between levels k and k + 1.
     history: list[Check] | None  #: Every check is added to it.
 
     def _shifts(self, rhs: np.ndarray) -> list[np.ndarray]:
         shifts = [np.where(self.levels[-1].problem.prior.free, rhs, 0.0)]
-        for halving in reversed(self.halvings):
-            shifts.insert(0, halving.gather(shifts[0]))
+        for coarsening in reversed(self.coarsenings):
+            shifts.insert(0, coarsening.gather(shifts[0]))
         return shifts
 
     def _solve(self, rhs: np.ndarray, tick: Tick | None) -> Solution:
         whole, distance = np.zeros(self.levels[0].problem.lattice.shape), 0.0
         for index, (level, shift) in enumerate(zip(self.levels, self._shifts(rhs), strict=True)):
-            guess = self.halvings[index - 1].spread(whole) if index else whole
+            guess = self.coarsenings[index - 1].spread(whole) if index else whole
             told = 0
             for done, change, settled, mean in level.sweeps(shift, guess):
                 if tick is not None:
@@ -109,6 +110,7 @@ class Reweighted:
         return Solution(whole, done, change, settled and distance <= FAR)
 
     def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
+        refuse_if_forked()
         with jax.enable_x64(True):
             return Solution(*map(np.array, zip(*(self._solve(one, tick) for one in rhs), strict=True)))
 
@@ -122,6 +124,7 @@ def prepare(
             "MessagePassing.published() analyses one time at a time, and this prior has a timescale. "
             'Leave the timescale out, or use method="message-passing".'
         )
-    problems, halvings = hierarchy(problem, settings.coarsest)
+    problems, coarsenings = hierarchy(problem, settings.coarsest)
     with jax.enable_x64(True):
-        return Reweighted([Level(one, settings) for one in reversed(problems)], halvings[::-1], history)
+        levels = [SettledLevel(one, settings) for one in reversed(problems)]
+    return Reweighted(levels, coarsenings[::-1], history)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from xdamp.engines.bands import Bands
 from xdamp.engines.equations import DATA_OFFSETS, Array, NormalEquations, Offset, Precision
 from xdamp.engines.message_passing.operator import polynomial
 from xdamp.engines.messages import shift_message
-from xdamp.engines.published.bands import Bands
 from xdamp.engines.published.graph import Edges, Graph
 from xdamp.engines.published.levels import lumped
 from xdamp.engines.stencil import Frame, summed, window
@@ -49,18 +49,25 @@ class Factors(NamedTuple):
             _place_edges(graph.gains, bands),
             bands.place_with_halo(1 / graph.precision, problem.degree),
             bands.place(graph.copies, idle=1),
-            bands.place_prior(graph.prior) if any(problem.lattice.poles) else None,
+            _place_prior(graph.prior, bands) if any(problem.lattice.poles) else None,
             unlumped,
         )
 
 
-class State(NamedTuple):
+class SweepState(NamedTuple):
     messages: Edges
     shift: Array  #: Of each node's belief, with a halo.
 
     @classmethod
-    def of(cls, messages: Edges, shift: np.ndarray, reach: int, bands: Bands) -> "State":
+    def of(cls, messages: Edges, shift: np.ndarray, reach: int, bands: Bands) -> "SweepState":
         return cls(_place_edges(messages, bands), bands.place_with_halo(shift, reach))
+
+
+def _place_prior(prior: Precision, bands: Bands) -> Precision:
+    """All but ``powers``, which is no field and goes among the numbers."""
+    edges = {d: bands.place(weight) for d, weight in prior.edges.items()}
+    mass, excess = bands.place(prior.mass, idle=1), bands.place(prior.excess)
+    return Precision(mass, excess, edges, bands.place(prior.free), None)
 
 
 def _place_edges(edges: Edges, bands: Bands) -> Edges:
@@ -80,7 +87,7 @@ def _at_nodes(messages: Edges) -> Array:
     return summed(family(*offset, *pair) for offset, pair in messages.items())
 
 
-def _changes(gains: Edges, state: State, reach: int) -> Edges:
+def _changes(gains: Edges, state: SweepState, reach: int) -> Edges:
     """What each node would now send, less what it sent before."""
     bottom, right = (n - reach for n in state.shift.shape)
     changes = {}
@@ -97,8 +104,8 @@ def _changes(gains: Edges, state: State, reach: int) -> Edges:
 
 
 def sweep(
-    frame: Frame, fields: tuple[Factors, State, Array], counts: tuple[Numbers, Array, Array]
-) -> tuple[tuple[State, Array], Array]:
+    frame: Frame, fields: tuple[Factors, SweepState, Array], counts: tuple[Numbers, Array, Array]
+) -> tuple[tuple[SweepState, Array], Array]:
     """Run sweeps ``first`` to ``last``, of which sweep 0 only forms the beliefs.
 
     Returns the state and its means, and the summed size of the change that the next sweep would make.
@@ -117,7 +124,7 @@ def sweep(
         untied, tied = (polynomial(factors.prior, terms, 0, f) for f in (replace(frame, poles=()), frame))
         rhs += frame.tie(untied) - tied
 
-    def step(count: Array, state: State) -> State:
+    def step(count: Array, state: SweepState) -> SweepState:
         damping = jnp.where(count > 0, numbers.damping, 0)
         changes = _changes(factors.gains, state, reach)
         messages = lax.optimization_barrier(
@@ -132,13 +139,13 @@ def sweep(
         if frame.poles:
             shift = frame.tie(shift) * factors.copies
         if numbers.exchange_every is None:
-            return State(messages, frame.halo(shift, reach))
+            return SweepState(messages, frame.halo(shift, reach))
 
         def stale() -> Array:
             return state.shift.at[reach:-reach].set(replace(frame, bands=0).halo(shift, reach)[reach:-reach])
 
         due = count % numbers.exchange_every == 0
-        return State(messages, lax.cond(due, lambda: frame.halo(shift, reach), stale))
+        return SweepState(messages, lax.cond(due, lambda: frame.halo(shift, reach), stale))
 
     state = lax.fori_loop(first, last + 1, step, state)
     sizes = jax.tree.map(jnp.abs, _changes(factors.gains, state, reach))

@@ -1,0 +1,96 @@
+"""Whatever the mixture of report errors, a field that is said to have converged is the exact one."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from tests.dense import misfit
+from tests.engines.mixtures import equations, mixture, one_precise_report, prior_on
+from tests.problems import globe, plane, sphere
+from xdamp import Exact, MessagePassing
+from xdamp.engines.equations import Coupling, NormalEquations
+from xdamp.engines.interpolation import Interpolation
+from xdamp.engines.kernels import quick_options
+from xdamp.engines.message_passing import implicit, systems
+from xdamp.priors.dynamics import decay
+
+TOLERANCE = MessagePassing().tolerance
+GRIDS = {
+    "plane": (plane(82), 0.15, True),
+    "globe": (globe(3), 2000, False),
+    "region": (sphere(np.linspace(30, 72, 101), np.linspace(-20, 40, 127)), 500, False),
+}
+
+
+def solve(matrix, rhs):
+    """What the default engine finds, and how far that is from the exact engine's answer."""
+    found, exact = (engine._prepare(matrix)(rhs) for engine in (MessagePassing(), Exact()))
+    return found, np.array([*map(misfit, found.increment, exact.increment)])
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("grid", GRIDS)
+def test_mixed_errors(grid, seed):
+    found, miss = solve(*equations(*mixture(prior_on(*GRIDS[grid]), seed)))
+    assert found.converged and found.iterations <= 25 and miss < TOLERANCE
+
+
+@pytest.mark.parametrize("error", [1e-4, 1e-5, 1e-6])
+def test_without_patches_the_iteration_goes_on_until_it_is_right(monkeypatch, error):
+    monkeypatch.setattr(systems, "patch_nodes", lambda problem: None)
+    found, miss = solve(*equations(*one_precise_report(prior_on(*GRIDS["plane"]), error)))
+    assert found.converged and miss < TOLERANCE
+
+
+def test_dense_reports_do_not_count_as_locking():
+    prior = prior_on(plane(82), 0.02, True)
+    reads = prior.reads(60_000, np.random.default_rng(0))
+    found, miss = solve(*equations(prior, reads, np.full(60_000, 0.2), np.cos(np.arange(60_000))))
+    assert found.iterations <= 6 and miss < TOLERANCE
+
+
+def test_mixed_errors_in_a_batch():
+    prior = prior_on(globe(6), 3000)
+    made = [equations(*mixture(prior, seed)) for seed in range(8)]
+    made += [equations(*one_precise_report(prior, error)) for error in np.geomspace(1e-6, 0.1, 8)]
+    batch = replace(made[0][0], data=np.stack([matrix.data for matrix, _ in made]))
+    found, miss = solve(batch, np.concatenate([rhs for _, rhs in made]))
+    assert found.converged.all() and miss.max() < TOLERANCE
+
+
+@pytest.mark.parametrize("error", [0.3, 1e-2, 1e-4, 1e-5, 1e-6])
+def test_a_precise_report_between_two_times(error):
+    prior, rng = prior_on(plane(12), 0.3, True), np.random.default_rng(0)
+    reads, later, size = prior.reads(20, rng), rng.random((20, 1)), 12 * 12
+    cells = reads.cells + size * rng.integers(0, 2, (20, 1))
+    weights = np.hstack([reads.weights * (1 - later), reads.weights * later])
+    reads = Interpolation((3, 12, 12), np.hstack([cells, cells + size]), weights)
+    precision = np.append(error, np.ones(19)) ** -2
+    powers, beside = decay(np.full(2, 0.5), prior.precision.powers)
+    own, linked = reads.gram_in_time(precision)
+    matrix = NormalEquations(
+        prior.lattice, prior.precision._replace(powers=powers), own, Coupling(beside, linked)
+    )
+    found, miss = solve(matrix, reads.transpose(precision * rng.normal(size=20))[None])
+    assert found.converged and miss < TOLERANCE
+
+
+def test_the_differentiable_solve():
+    prior = prior_on(*GRIDS["plane"])
+    reads = one_precise_report(prior, 1)[1]
+
+    @partial(jax.jit, compiler_options=quick_options())
+    def increment(errors, values):
+        return implicit.solve(
+            prior.lattice, prior.precision, reads.cells, reads.weights, errors**-2, values, TOLERANCE, 300
+        )
+
+    for error in (1e-4, 1e-5, 1e-6):
+        reports = one_precise_report(prior, error)
+        matrix, rhs = equations(*reports)
+        with jax.enable_x64(True):
+            found = np.asarray(increment(*reports[2:]))
+        assert misfit(found, Exact()._prepare(matrix)(rhs).increment[0]) < TOLERANCE

@@ -1,0 +1,180 @@
+"""The default engine's solve for one field, and for a batch of small ones side by side."""
+
+from abc import ABC, abstractmethod
+from functools import lru_cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xdamp.engines.equations import Array, Lattice, NormalEquations, Precision
+from xdamp.engines.kernels import default_device, kernel, precompile
+from xdamp.engines.message_passing import cg, multigrid
+from xdamp.engines.message_passing.operator import SHIFT, Operator, constrain
+from xdamp.engines.message_passing.patches import has_barriers, patch_nodes, patch_solver
+from xdamp.engines.message_passing.plan import DIRECT, DIRECT_IN_BATCH, Step, plan
+from xdamp.engines.stencil import Frame, frame_of
+
+#: A smaller shift is nearly always enough, and saves a third of the iterations at 0.1 degrees.
+_FIRST_SHIFT = SHIFT / 5
+#: With more locking than this the plain iteration would be slow, so patches are added from the start.
+_LOCKED = 50.0
+
+_project = kernel("frame")(constrain)
+_apply = kernel("frame")(Operator.apply)
+
+
+class PreconditionedSystem(ABC):
+    """A matrix and its preconditioner, set up for conjugate gradients."""
+
+    @abstractmethod
+    def start(self, rhs: np.ndarray) -> cg.State: ...
+
+    @abstractmethod
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+        """Iterate towards the goal: once if the host runs the loop, and otherwise all the way."""
+
+    def solution(self, state: cg.State) -> np.ndarray:
+        return np.asarray(state.solution)
+
+    def add_patches(self) -> float | None:
+        """Add exact solves where the smoother fails, if that would help. Return the locking that is left."""
+        return None
+
+    def raise_shift(self) -> bool:
+        """After a breakdown, set up again with a larger diagonal shift, unless that has been tried."""
+        return False
+
+
+def loops_on_device() -> bool:
+    """A CPU compiles separate kernels faster, and calls them for nothing. A GPU would wait for each call."""
+    return default_device().platform != "cpu"
+
+
+@lru_cache(maxsize=8)
+def _steps(lattice: Lattice, direct: float = DIRECT) -> tuple[Step, ...]:
+    return jax.device_put(plan(lattice, 0, direct))
+
+
+def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
+    return cg.start(_project(hierarchy.operator.prior, rhs, frame), hierarchy.locking, frame)
+
+
+def precondition(
+    hierarchy: multigrid.Hierarchy, residual: Array, steps: tuple[Step, ...], frame: Frame
+) -> Array:
+    return _project(hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame), frame)
+
+
+def _maps(hierarchy: multigrid.Hierarchy, steps: tuple[Step, ...], frame: Frame) -> tuple[cg.Map, cg.Map]:
+    """The products with the matrix and with its preconditioner."""
+    apply = partial(_apply, hierarchy.operator, frame=frame)
+    return apply, partial(precondition, hierarchy, steps=steps, frame=frame)
+
+
+@kernel("frame", donate=("state",))
+def advance(
+    hierarchy: multigrid.Hierarchy, state: cg.State, goal: cg.Goal, steps: tuple[Step, ...], frame: Frame
+) -> cg.State:
+    return cg.advance(state, *_maps(hierarchy, steps, frame), goal, frame)
+
+
+def _first_iteration(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame) -> None:
+    hierarchy = multigrid.set_up(prior, data, steps, frame)
+    state = start(hierarchy, data[0], frame)
+    if not loops_on_device():
+        cg.iterate(state, *_maps(hierarchy, steps, frame), frame)
+
+
+class SingleField(PreconditionedSystem):
+    def __init__(self, problem: NormalEquations) -> None:
+        self._problem, self.steps, self._frame = problem, _steps(problem.lattice), frame_of(problem.lattice)
+        arguments = jax.device_put(problem.prior), problem.data, self.steps, self._frame
+        precompile(_first_iteration, *arguments)
+        self._set_up, self._shift = partial(multigrid.set_up, *arguments), _FIRST_SHIFT
+        self.hierarchy = self._set_up(self._shift)
+        self.patches: cg.Map | None = None
+        if (self.steps and has_barriers(problem)) or self.locking > _LOCKED:
+            self.add_patches()
+
+    @property
+    def locking(self) -> float:
+        """Patches cover every node at which it could be much above one."""
+        return float(self.hierarchy.locking) if self.patches is None else 0.0
+
+    def start(self, rhs: np.ndarray) -> cg.State:
+        return start(self.hierarchy._replace(locking=np.array(self.locking)), rhs, self._frame)
+
+    def _apply(self, u: Array) -> Array:
+        return _apply(self.hierarchy.operator, u, frame=self._frame)
+
+    def precondition(self, residual: Array) -> Array:
+        if self.patches is None:
+            return precondition(self.hierarchy, residual, self.steps, self._frame)
+        guess = self.patches(residual)
+        guess = guess + precondition(self.hierarchy, residual - self._apply(guess), self.steps, self._frame)
+        return guess + self.patches(residual - self._apply(guess))
+
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+        if loops_on_device() and self.patches is None:
+            state = advance(self.hierarchy, state, goal, self.steps, self._frame)
+        else:
+            state = cg.iterate(state, self._apply, self.precondition, self._frame)
+        return state, state.progress
+
+    def add_patches(self) -> float | None:
+        if self.patches is not None or (nodes := patch_nodes(self._problem)) is None:
+            return None
+        matrix = multigrid.finest(self.hierarchy.operator, Frame(self._frame.periodic), SHIFT)[0]
+        self.patches = patch_solver(self._problem.lattice, matrix, nodes)
+        return self.locking
+
+    def raise_shift(self) -> bool:
+        if self._shift > SHIFT:
+            return False
+        self._shift = 2 * SHIFT
+        self.hierarchy = self._set_up(self._shift)
+        return True
+
+
+@kernel("frame")
+def _set_up_batch(
+    prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame
+) -> multigrid.Hierarchy:
+    set_up = partial(multigrid.set_up, prior, steps=steps, frame=frame)
+    return jax.vmap(set_up)(data) if data.ndim == 4 else set_up(data)
+
+
+def _batch_axis(hierarchy: multigrid.Hierarchy) -> int | None:
+    return 0 if hierarchy.locking.ndim else None
+
+
+@kernel("frame")
+def _start_batch(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
+    state = jax.vmap(partial(start, frame=frame), (_batch_axis(hierarchy), 0))(hierarchy, rhs)
+    # A member that needs patches is given up at once, so that it does not hold back the others.
+    error = jnp.where(state.locking > _LOCKED, jnp.nan, state.progress.error)
+    return state._replace(progress=state.progress._replace(error=error))
+
+
+@kernel("frame", donate=("state",))
+def _advance_batch(
+    hierarchy: multigrid.Hierarchy, state: cg.State, goal: cg.Goal, steps: tuple[Step, ...], frame: Frame
+) -> cg.State:
+    one = partial(advance, goal=goal, steps=steps, frame=frame)
+    return jax.vmap(one, (_batch_axis(hierarchy), 0))(hierarchy, state)
+
+
+class Batch(PreconditionedSystem):
+    """A leading axis of right-hand sides, for one matrix or, if ``data`` has that axis too, for one each."""
+
+    def __init__(self, problem: NormalEquations) -> None:
+        self._steps, self._frame = _steps(problem.lattice, DIRECT_IN_BATCH), frame_of(problem.lattice)
+        self._hierarchy = _set_up_batch(problem.prior, problem.data, self._steps, self._frame)
+
+    def start(self, rhs: np.ndarray) -> cg.State:
+        return _start_batch(self._hierarchy, rhs, self._frame)
+
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+        state = _advance_batch(self._hierarchy, state, goal, self._steps, self._frame)
+        return state, state.progress
