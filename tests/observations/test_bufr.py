@@ -70,7 +70,7 @@ def test_metar_has_celsius_and_knots(save):
     assert table.station[0] == "EDDK"
 
 
-def test_soundings_drift_and_each_subset_has_its_own_levels(save):
+def test_each_sounding_is_a_profile_with_its_own_levels(save):
     values = {key: [value] * 2 for key, value in NOON.items()} | {
         "inputExtendedDelayedDescriptorReplicationFactor": [2, 1],
         "inputDelayedDescriptorReplicationFactor": [0, 0],
@@ -88,9 +88,17 @@ def test_soundings_drift_and_each_subset_has_its_own_levels(save):
     path = save(message(2, [309052], values, subsets=2), bufrs.stations([45], [3], [290]))
     table = read_observations(path, "t")
     np.testing.assert_array_equal(
-        table[["lat", "level", "value"]], [[50, 850, 275], [50.25, 500, 250], [55, 700, 265]]
+        table[["lat", "level", "value"]], [[50, 850, 275], [50, 500, 250], [55, 700, 265]]
     )
-    assert table.time.dt.minute.tolist() == [0, 20, 1] and "height" not in table
+    np.testing.assert_array_equal(table.lat_aloft, [50, 50.25, np.nan])
+    assert (
+        table.since_launch.tolist() == [0, 1200, 60] and table.time.nunique() == 1 and "height" not in table
+    )
+    field = flat_field("t", 260.0).expand_dims(plev=[600.0, 400])
+    with pytest.warns(ObservationWarning, match="no matching slice"):
+        found = field.damp.assimilate(path, xdamp.Matern("300 km", 9.0), obs_error=0.01, method="exact")
+    between = np.interp(np.log(600), np.log([500, 850]), [250, 275])
+    assert found.sel(plev=600, lat=50, lon=7) == pytest.approx(between, abs=0.01)
     np.testing.assert_allclose(read_observations(path, "z").value / 9.80665, [1500, 5500, 3000])
     np.testing.assert_allclose(read_observations(path, "v").value, [0, 20, np.nan])  # calm, south, variable
     assert used(path, flat_field()).value.tolist() == [290]

@@ -93,6 +93,9 @@ def test_unexplained_codes_are_never_silent(tmp_path):
         assert used(TABLE.assign(temp_qc=[1, 4, 1]), FIELD).value.tolist() == [10, 12]
     with pytest.warns(ObservationWarning, match="does not say what they mean"):
         assert len(used(TABLE.assign(temp_flag=[0, 7, 0]), FIELD)) == 3
+    with pytest.warns(ObservationWarning, match="3 and 4 mean bad"):
+        assert used(TABLE.assign(qc=[4, 4, 1]), FIELD).value.tolist() == [12]
+    assert used(TABLE.assign(Q_FLAG=[None, "G", None], flags=[[]] * 3), FIELD).value.tolist() == [10, 12]
     assert len(used(TABLE.assign(temp_flag=0, temp_qc=[1, 2, 1]), FIELD)) == 3
     TABLE.assign(position_qc=["good", "bad", "good"]).to_csv(path := tmp_path / "a.csv", index=False)
     assert len(read_observations(path)) == 2

@@ -195,6 +195,7 @@ def test_real_seadatanet_casts(formats):
         good = np.isin(file["PSLTZZ01_SEADATANET_QC"][:].filled(), [49, 50])
     reports = used(path, ocean("so", (30, 50), (-20, 0), units="1e-3"))
     np.testing.assert_array_equal(reports.value, salinity[good])
+    assert read_observations(path, "temperature").attrs["variable"] == "TEMPPR01"
     first = pd.to_datetime(days[0] - 0.5, unit="D", origin="julian").round("s")
     assert reports.time[0] == first == pd.Timestamp("2006-05-24 14:28")
 

@@ -72,6 +72,15 @@ def test_points_are_placed_by_their_own_crs_and_keep_x_and_y_for_a_plane():
     assert gather(obs, plane).x.tolist() == [5e5]
 
 
+def test_latitudes_and_longitudes_on_another_datum():
+    obs = TABLE.copy()
+    obs.attrs["crs"] = "EPSG:4230"
+    expected = pyproj.Transformer.from_crs(4230, 4326).transform(obs.lat, obs.lon)
+    reports = gather(obs, FIELD)
+    np.testing.assert_allclose([reports.y, reports.x], expected, atol=1e-9, rtol=0)
+    assert abs(reports.y - obs.lat).min() > 5e-4 and obs.attrs == {"crs": "EPSG:4230"}
+
+
 def test_several_files_keep_their_own_units_names_and_layouts(tmp_path):
     TABLE.assign(**{"elevation [m]": 10, "time": "2020-01-01"}).to_csv(tmp_path / "a1.csv", index=False)
     other = TABLE.rename(columns={"t2m": "tas", "lat": "Latitude"}).assign(tas=[9.85, -999], Elevation=100)

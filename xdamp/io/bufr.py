@@ -108,6 +108,7 @@ _UNITS = _by_key(
         "K": "t2m d2m sst t dpt",
         "Pa": "msl sp qnh",
         "hPa": "level",
+        "s": "since_launch",
         "m s-1": "si10 ws",
         "degree": "wdir10 wdir",
         "percent": "r2 r tcc",
@@ -336,8 +337,12 @@ def _table(rows: list[tuple[int, Row]], is_at_surface: bool) -> pd.DataFrame:
             "wmo_id": pd.array(1000 * found["block"] + found["number"], "Int64"),
             "station": found["station"],
             "time": _times(found),
-            "lat": found["lat"] + np.nan_to_num(found["north"]),
-            "lon": found["lon"] + np.nan_to_num(found["east"]),
+            # A sounding stays at its launch, so that its levels are known as one profile.
+            "lat": found["lat"],
+            "lon": found["lon"],
+            "lat_aloft": found["lat"] + found["north"],
+            "lon_aloft": found["lon"] + found["east"],
+            "since_launch": found["since_launch"],
             "elevation": _either(found["elevation"], found["barometer"]),
         }
         | {column: found[column] for column in ("level", "height", *_SURFACE.values(), *_ALOFT.values())}
@@ -352,5 +357,5 @@ def _table(rows: list[tuple[int, Row]], is_at_surface: bool) -> pd.DataFrame:
 def _times(found: dict[str, np.ndarray]) -> pd.Series:
     day = pd.to_datetime(pd.DataFrame({part: found[part] for part in _TIME[:3]}), errors="coerce")
     seconds = 3600 * found["hour"] + np.nan_to_num(60 * found["minute"])
-    seconds += np.nan_to_num(found["second"]) + np.nan_to_num(found["since_launch"])
+    seconds += np.nan_to_num(found["second"])
     return day + pd.to_timedelta(seconds, unit="s")

@@ -44,12 +44,20 @@ def is_geographic(mapping: Mapping[Any, Any]) -> bool:
 
 
 def with_lat_lon(table: pd.DataFrame) -> pd.DataFrame:
-    """With lat and lon beside the x and y of a table that has a CRS in ``attrs["crs"]``."""
-    if table.attrs.get("crs") is None or columns.find(table.columns, "lat") is not None:
-        return table
-    y, x = (columns.find(table.columns, role) for role in ("y", "x"))
-    if y is None or x is None:
+    """With latitudes and longitudes on WGS 84, for a table that has a CRS in ``attrs["crs"]``."""
+    if table.attrs.get("crs") is None:
         return table
     mapping = as_mapping(table.attrs["crs"])
-    lat, lon = to_lat_lon(mapping, as_numbers(table[y]), as_numbers(table[x]), columns.units_of(table, x))
-    return table.assign(lat=lat, lon=lon)
+    lat, lon, y, x = (columns.find(table.columns, role) for role in ("lat", "lon", "y", "x"))
+    if lat is not None and lon is not None:
+        if not is_geographic(mapping) or read_projection("of the reports", mapping, None) is None:
+            return table
+        y, x = lat, lon
+    elif y is None or x is None:
+        return table
+    found = to_lat_lon(
+        mapping, as_numbers(table[y], "NS"), as_numbers(table[x], "EW"), columns.units_of(table, x)
+    )
+    placed = table.assign(**{str(lat or "lat"): found[0], str(lon or "lon"): found[1]})
+    del placed.attrs["crs"]  # so that they are not shifted twice
+    return placed

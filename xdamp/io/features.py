@@ -61,7 +61,8 @@ def read_with_geopandas(path: Path, kind: str) -> pd.DataFrame:
 
 
 def is_json(head: bytes) -> bool:
-    return bool(_JSON.match(head.replace(b"\0", b"")))
+    text = head.replace(b"\0", b"")
+    return bool(_JSON.match(text)) or b'"FeatureCollection"' in text
 
 
 def read_json(data: bytes, encoding: str | None) -> pd.DataFrame:

@@ -42,7 +42,11 @@ def as_codes(values: Any) -> np.ndarray:
 
 def _distinct(values: Any) -> tuple[np.ndarray, list[str]]:
     """Each element's index into the codes, of which the last is the empty one."""
-    index, distinct = pd.factorize(values if isinstance(values, pd.Series) else np.ravel(values))
+    values = values if isinstance(values, pd.Series) else np.ravel(values)
+    try:
+        index, distinct = pd.factorize(values)
+    except TypeError:  # lists, as JSON can hold
+        index, distinct = pd.factorize(np.array([str(item) for item in values]))
     return index, [*map(_code, distinct), ""]
 
 

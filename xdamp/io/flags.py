@@ -22,7 +22,7 @@ APPLIED = "flags_applied"
 #: What a flag's name adds to the name of the variable that it judges, as `columns.key` gives it.
 _FLAG = re.compile(
     r"(seadatanet|wod(profile)?|qartod[a-z]*?)?"
-    r"(qc|qa|qf|flags?|(qc|qa|quality|status)(flags?|code|agg|control|indicator)|quality)"
+    r"(qc|qa|qf|q?flags?|(qc|qa|quality|status)(flags?|code|agg|control|indicator)|quality)"
 )
 _COORDINATES = "position location pos juld time date pres pressure depth deph z"
 #: Sentinel-5P's manuals advise against pixels with a lower `qa_value`.
@@ -117,26 +117,28 @@ def _flag_columns(source: object, table: pd.DataFrame, name: Hashable) -> dict[H
     linked = {other for owner in owners for other in _linked(source, owner)}
     variables = source.variables if isinstance(source, xr.Dataset) else {}
     linked_elsewhere = {other for owner in variables for other in _linked(source, owner)} - linked
-    standard = f"{_attrs(source, name).get('standard_name')} "
+    standard = [f"{_attrs(source, name).get('standard_name')} {kind}_flag" for kind in ("status", "quality")]
     found = {}
     for column in table.columns:
         key = columns.key(column)
         if column in owners:
             continue
-        if _FLAG.search(key) and any(
-            _FLAG.fullmatch(rest)
-            for prefix in prefixes
-            for rest in {key.removeprefix(prefix), key.removesuffix(prefix)} - {key}
-        ):
+        if not _FLAG.search(key):
+            rests = set()
+        elif column in linked_elsewhere:
+            rests = _without_names(key, prefixes)
+        else:  # A name that is only "qc" or "flag" judges the whole report.
+            rests = {key, *_without_names(key, prefixes)}
+        if any(map(_FLAG.fullmatch, rests)):
             found[column] = True
-        elif (
-            column in linked
-            or _attrs(source, column).get("standard_name")
-            in (standard + "status_flag", standard + "quality_flag")
-            or (_FLAG.fullmatch(key) and column not in linked_elsewhere)  # a flag on the whole report
-        ):
+        elif column in linked or _attrs(source, column).get("standard_name") in standard:
             found[column] = False
     return found
+
+
+def _without_names(key: str, owners: set[str]) -> set[str]:
+    """What is left of a name when each of these is taken from its start or its end."""
+    return {rest for owner in owners for rest in (key.removeprefix(owner), key.removesuffix(owner))} - {key}
 
 
 def _coordinates(source: object, table: pd.DataFrame, name: Hashable) -> list[Hashable]:
@@ -168,28 +170,29 @@ def _judged(source: object, table: pd.DataFrame, column: Hashable, is_named: boo
         return flag_meanings.flagged(flags, scale)
     if flags.dtype.kind not in "fiub" and (bad := flag_meanings.worded(flags)) is not None:
         return bad
-    passed = np.zeros(len(table), bool)
-    if not is_named or not len(table):
-        return passed
-    counts = pd.Series(flag_meanings.as_codes(flags)).value_counts().drop("", errors="ignore")
-    if (
-        "qc" in columns.key(column)
-        and set(counts.index) <= set("01234589")
-        and counts.index[:1].isin(["1", "2"]).any()
-    ):
-        bad = flag_meanings.flagged(flags, flag_meanings.OCEAN_SCALE)
-        if counts.index.isin(["3", "4"]).any():
+    return _unexplained(flags) if is_named else np.zeros(len(table), bool)
+
+
+def _unexplained(flags: pd.Series) -> np.ndarray:
+    """Flags that do not say what they mean are read only if they look like a common scale."""
+    codes, key = flag_meanings.as_codes(flags), columns.key(flags.name)
+    counts = pd.Series(codes).value_counts().drop("", errors="ignore")
+    present = set(counts.index)
+    if key.endswith("qflag") and all(code.isalpha() and len(code) == 1 for code in present) and "" in codes:
+        return codes != ""  # GHCN leaves it blank, or gives the letter of the test that failed.
+    if "qc" in key and present <= set("01234589") and present & set("12") and counts.index[0] != "0":
+        if present & set("34"):
             warn(
-                f"The codes in {column!r} are not explained, so they are read as Argo's and QARTOD's are: "
-                "3 and 4 mean bad. If they mean something else, drop that column, or read the file with "
+                f"The codes in {flags.name!r} are not explained, so they are read as Argo's and QARTOD's "
+                "are: 3 and 4 mean bad. If they mean something else, drop that column, or read the file with "
                 "min_quality=0.",
                 ObservationWarning,
             )
-            return bad
-    elif len(counts) > 1:
+        return np.isin(codes, ["3", "4"])
+    if len(present) > 1 or present & set("34"):
         warn(
-            f"{column!r} seems to hold quality flags ({columns.listed(counts.index, 6)}), but does not say "
-            "what they mean, so it is ignored. Remove the bad reports yourself, and drop that column.",
+            f"{flags.name!r} seems to hold quality flags ({columns.listed(counts.index, 6)}), but does not "
+            "say what they mean, so it is ignored. Remove the bad reports yourself, and drop that column.",
             ObservationWarning,
         )
-    return passed
+    return np.zeros(len(flags), bool)

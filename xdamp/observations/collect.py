@@ -174,7 +174,8 @@ def _check_batches(flat: Flat, field: xr.DataArray) -> None:
         if not along & matched and columns.find(along, "time") is None:
             raise InputError(
                 f"The observations vary along {dim!r}, which the field, on {field.dims}, does not have. "
-                "Select one, or rename it after the field's dimension."
+                "Select one, or rename it after the field's dimension, or choose rows from the table that "
+                "read_observations returns."
             )
 
 

@@ -277,7 +277,15 @@ def _named(source: Source, variable: Hashable) -> Hashable | Wind | None:
         return found
     if "value" in choices(source) and columns.named([source.attrs.get("variable")], variable):
         return "value"
-    return synonym(source, variable) or find_wind(source, variable, {})
+    if (found := synonym(source, variable) or find_wind(source, variable, {})) is not None:
+        return found
+    described = [
+        name
+        for name in choices(source)
+        for key in ("standard_name", "long_name")
+        if isinstance(source, xr.Dataset) and columns.named([source[name].attrs.get(key, "")], variable)
+    ]
+    return described[0] if len(set(described)) == 1 else None
 
 
 def _only_variable(source: Source, spoken_for: list[str | None]) -> Hashable:
