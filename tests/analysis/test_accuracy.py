@@ -1,4 +1,4 @@
-"""The analysis against a dense Gaussian process."""
+"""The analysis against a dense Gaussian process. The limits are the figures that the manual states."""
 
 import numpy as np
 import pandas as pd
@@ -22,26 +22,29 @@ def one_degree():
 
 def test_the_globe_with_its_poles_and_seam(one_degree):
     found, mean, _ = one_degree
-    assert misfit(found.mean, mean) < 0.02
+    assert misfit(found.mean, mean) < 0.019
     assert np.ptp(found.mean.values[[0, -1]], axis=1).max() == 0
     assert found.diagnostics.iterations <= 10
 
 
 def test_the_error_map_on_the_globe(one_degree):
     found, _, std = one_degree
-    assert misfit(found.std() / std, np.ones(1)) < 0.05
+    assert misfit(found.std() / std, np.ones(1)) < 0.011
     assert found.std().attrs["xdamp_relative_error"] < 1e-3
 
 
-@pytest.mark.parametrize("nu", [0.5, 1, 2, 3])
-def test_a_region_up_to_its_edges(nu):
+@pytest.mark.parametrize(
+    ("nu", "in_mean", "in_std"),
+    [(0.5, 0.1, 0.025), (1, 0.0045, 0.0045), (2, 0.002, 0.002), (3, 0.002, 0.002)],
+)
+def test_a_region_up_to_its_edges(nu, in_mean, in_std):
     field = sphere(np.arange(35, 60.1, 0.25), np.arange(-10, 20.1, 0.25))
     corners = pd.DataFrame({"lat": [35, 60, 47], "lon": [-10, 20, 20], "value": [2, -2, 2]})
     obs = pd.concat([stations(field, 40), corners])
     found = field.damp.posterior(obs, xdamp.Matern("500 km", 2, nu=nu), obs_error=1, method="exact")
     mean, std = process_on(field, obs, 500, 2, 1, nu)
-    assert misfit(found.mean, mean) < (0.05 if nu >= 1 else 0.1)
-    assert misfit(found.std(), std) < 0.05
+    assert misfit(found.mean, mean) < in_mean
+    assert misfit(found.std(), std) < in_std
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "plane"])
@@ -54,7 +57,7 @@ def test_every_kind_of_grid(kind):
     obs = pd.DataFrame({"lat": lat.ravel()[at], "lon": lon.ravel()[at], "value": rng.normal(size=30)})
     found = field.damp.assimilate(obs, xdamp.Matern(lengthscale, 1), obs_error=0.5, method="exact")
     assert found.dims == field.dims
-    assert misfit(found.transpose(*grid.dims), process(lat, lon, obs, lengthscale, 1, 0.5)[0]) < 0.08
+    assert misfit(found.transpose(*grid.dims), process(lat, lon, obs, lengthscale, 1, 0.5)[0]) < 0.02
 
 
 def test_a_sigma_map_scales_the_covariance():
@@ -63,7 +66,7 @@ def test_a_sigma_map_scales_the_covariance():
     obs = pd.DataFrame({"lat": [45.0], "lon": [10.0], "value": [1.0]})
     found = field.damp.assimilate(obs, xdamp.Matern(600, sigma), obs_error=0.7, method="exact")
     expected = process_on(field, obs, 600, 2, 0.7)[0] * sigma.values[:, None] / 2
-    assert misfit(found, expected) < 0.03
+    assert misfit(found, expected) < 0.01
 
 
 def test_covariates_equal_universal_kriging():

@@ -131,9 +131,9 @@ def _coast(shape):
     return (i != shape[1] // 2) & (np.hypot(j - 6, i - 5) > 2.5)
 
 
-def _fine_poles(step):
-    """Polar cells as narrow, for their height, as those of a globe with this step."""
-    return sphere(np.linspace(-90, 90, 11), np.arange(0, 360, step))
+def _fine_poles():
+    """Polar cells as narrow, for their height, as those of a 0.25 degree globe."""
+    return sphere(np.linspace(-90, 90, 11), np.arange(0, 360, 0.25))
 
 
 #: Problems as the analysis poses them, small enough for ``dense``.
@@ -148,8 +148,8 @@ ORDINARY = {
 
 #: Those whose assembled matrix loses most or all of its digits, as ``kriged`` returns them.
 STIFF = {
-    "fine poles": lambda: kriged(problem(_fine_poles(0.25), 5000)[0], 0.1),
-    "fine poles, nu=3": lambda: kriged(problem(_fine_poles(0.75), 5000, nu=3)[0], 0.1, 4),
+    "fine poles": lambda: kriged(problem(_fine_poles(), 5000)[0], 0.1),
+    "fine poles, nu=3": lambda: kriged(problem(_fine_poles(), 5000, nu=3)[0], 0.1, 4),
     "long lengthscale, nu=3": lambda: kriged(problem(plane(30), 20, nu=3)[0], 0.01),
     "precise at nodes": lambda: kriged(problem(globe(5), 1000, nu=2)[0], 1e-6),
     "precise between nodes": lambda: kriged(problem(globe(5), 1000)[0], 1e-6, 4),
