@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import shapefile
 import xarray as xr
 from matplotlib.colors import LogNorm
 
@@ -15,6 +16,7 @@ from xdamp.errors import InputError, ObservationWarning
 from xdamp.grids import find_grid
 from xdamp.io.fields import open_field
 from xdamp.plot import plot, plot_error
+from xdamp.plot.coastlines import coastlines
 from xdamp.satellites.tracks import satellite_tracks
 
 STATIONS = pd.DataFrame({"lat": [-45.0, 15, 55], "lon": [5.0, 185, 305], "t2m": [280.0, 281, 282]})
@@ -277,3 +279,53 @@ def test_axes_that_share_one_axis_both_get_limits():
     field = xr.DataArray(np.eye(9), {"y": np.arange(9.0), "x": np.arange(9.0)})
     _, axes = plt.subplots(1, 2, sharey=True)
     assert [field.damp.plot(ax=ax).get_xlim() for ax in axes] == [(0, 8), (0, 8)]
+
+
+EUROPE = pd.DataFrame({"lat": [40.0, 60, 50], "lon": [-10.0, 30, 10], "t2m": 280.0})
+
+
+def extent(ax):
+    return ax.get_extent(ccrs.PlateCarree())
+
+
+def test_a_region_sets_the_view_and_the_colours():
+    field = make()
+    ax = plot(field, region=(-20, 40, 30, 70))
+    np.testing.assert_allclose(extent(ax), (-20, 40, 30, 70), atol=1e-6)
+    within = field.sel(lat=slice(30, 70), lon=[345, 355, 5, 15, 25, 35])
+    assert ax.images[0].get_clim() == (within.min(), within.max())
+    ax = plot(field, region=(150, -150, -40, 0))
+    assert ax.get_extent(ccrs.PlateCarree(central_longitude=180)) == pytest.approx((-30, 30, -40, 0))
+    assert plot(field.rename(lat="y", lon="x"), region=(20, 90, 0, 30)).get_xlim() == (20, 90)
+    for region in ((0, 10, 50, 40), "europe", (0, 10), (0, 10, 50, 100), "observed"):
+        with pytest.raises(InputError, match="region="):
+            plot(field, region=region)
+
+
+def test_a_global_field_shows_a_small_observed_area():
+    west, east, south, north = extent(plot(make(), obs=EUROPE))
+    assert -20 < west < -10 and 30 < east < 40 and 35 < south < 40 and 60 < north < 65
+    for options in ({"obs": EUROPE, "region": "all"}, {"obs": STATIONS}):
+        assert isinstance(plot(make(), **options).projection, ccrs.Robinson)
+    arctic = pd.DataFrame({"lat": [80.0, 85, 75], "lon": [0.0, 120, 240]})
+    assert isinstance(plot(make(), obs=arctic).projection, ccrs.NorthPolarStereo)
+
+
+def test_a_legend_counts_used_and_dropped_reports():
+    table = EUROPE.assign(status=["used", "used", "background check"], analysis=280.0)
+    assert [text.get_text() for text in plot(make(), obs=table).get_legend().texts] == ["2 used", "1 dropped"]
+    assert plot(make(), obs=table, legend=False).get_legend() is plot(make(), obs=EUROPE).get_legend() is None
+
+
+def test_a_finer_coastline_is_used_only_if_it_is_installed_and_sound(tmp_path, monkeypatch):
+    monkeypatch.setitem(cartopy.config, "data_dir", tmp_path)
+    monkeypatch.setitem(cartopy.config, "pre_existing_data_dir", "")
+    bundled, folder = coastlines(10), tmp_path / "shapefiles" / "natural_earth" / "physical"
+    folder.mkdir(parents=True)
+    (folder / "ne_10m_coastline.shp").write_bytes(b"cut short")
+    with shapefile.Writer(folder / "ne_50m_coastline") as file:
+        file.field("name", "C")
+        file.line([[(0, 50), (5, 55)]])
+        file.record("shore")
+    assert [line.bounds for line in coastlines(10)] == [(0, 50, 5, 55)]
+    assert coastlines(180) is bundled and len(bundled) > 100

@@ -27,11 +27,10 @@ TWO = slice(0, 2)
 
 @pytest.fixture
 def strict():
-    """A warning that a test does not expect is spurious. The fold is a stated limit."""
+    """A warning that a test does not expect is spurious."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.simplefilter("error", RuntimeWarning)
-        warnings.filterwarnings("ignore", "This grid has a tripolar fold")
         yield
 
 

@@ -31,9 +31,14 @@ _TITLES = {
 
 def cell_area(field: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """Each cell's area: square metres on the Earth, and the coordinates' unit squared on a plane."""
-    grid = find_grid(field)
     if isinstance(field, xr.Dataset) and (fields := gridded_names(field)):
+        grids = {find_grid(attach_grid(field, name)) for name in fields}
+        if len(grids) > 1:
+            raise InputError(
+                f"The variables {fields} lie on {len(grids)} different grids. Select one variable."
+            )
         field = attach_grid(field, fields[0])
+    grid = find_grid(field)
     repeats = {dim: 0 for dim in field.dims if dim not in grid.dims}
     wanted = [k for k, c in field.coords.items() if set(c.dims) & set(grid.dims) or is_mapping(c.variable)]
     coords = xr.Dataset(coords={name: field.coords[name].variable for name in wanted})

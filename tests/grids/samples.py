@@ -3,6 +3,7 @@
 import numpy as np
 import pyproj
 import xarray as xr
+from scipy.spatial import ConvexHull
 
 RADIUS = 6371.0
 SPHERE = 4 * np.pi * RADIUS**2
@@ -169,3 +170,40 @@ KINDS = {
     ),
     "plane": (lambda: plane(KM, 1.3 * KM[3:]), 400),
 }
+
+
+def geostationary(size=121):
+    """A full disc, whose corners are off the Earth."""
+    mapping = {"grid_mapping_name": "geostationary", "perspective_point_height": 35786e3, **EARTH}
+    axis = np.linspace(-5500, 5500, size)
+    mapping |= {"sweep_angle_axis": "x", "longitude_of_projection_origin": -75.0}
+    return plane(axis, axis).assign_coords(crs=((), 0, mapping)).assign_attrs(grid_mapping="crs")
+
+
+def sunflower(count):
+    """(count, 3) points that cover the sphere evenly, in no rows."""
+    return vectors(np.degrees(np.arcsin(np.linspace(-1, 1, count + 2)[1:-1])), 137.507764 * np.arange(count))
+
+
+def ugrid(nodes):
+    """A Dataset with the triangles between these points, and a field on the nodes and on the faces."""
+    faces = ConvexHull(nodes).simplices
+    faces = faces[
+        great_circle(nodes[faces], nodes[np.roll(faces, 1, 1)]).max(1) < 3 * _usual_side(nodes, faces)
+    ]
+    lat, lon = degrees(nodes)
+    topology = {"cf_role": "mesh_topology", "topology_dimension": 2, "node_coordinates": "mesh_x mesh_y"}
+    return xr.Dataset(
+        {
+            "mesh": ((), 0, topology | {"face_node_connectivity": "links"}),
+            "mesh_x": ("a", lon, {"units": "degrees_east"}),
+            "mesh_y": ("a", lat, {"units": "degrees_north"}),
+            "links": (("b", "three"), faces + 1, {"cf_role": "face_node_connectivity", "start_index": 1}),
+            "on_nodes": ("a", smooth(lat, lon), {"mesh": "mesh", "location": "node"}),
+            "on_faces": ("b", smooth(*degrees(nodes[faces].sum(1))), {"mesh": "mesh", "location": "face"}),
+        }
+    )
+
+
+def _usual_side(nodes, faces):
+    return np.median(great_circle(nodes[faces[:, 0]], nodes[faces[:, 1]]))

@@ -7,7 +7,6 @@ from tests.grids import samples
 from tests.grids.process import misfit
 from tests.grids.samples import KINDS, RADIUS, SPHERE, steps, vectors
 from xdamp.grids import find_grid
-from xdamp.grids.latlon import LatLonGrid
 
 
 def reports(grid, seed):
@@ -24,14 +23,24 @@ def reports(grid, seed):
 def test_increment_matches_a_dense_gaussian_process(kind):
     make, lengthscale = KINDS[kind]
     grid = find_grid(make())
-    limit = 0.05 if type(grid) is LatLonGrid else 0.08
-    assert misfit(grid, lengthscale, *reports(grid, 1)) < limit
+    assert misfit(grid, lengthscale, *reports(grid, 1)) < 0.03
 
 
-def test_a_tripolar_grid_is_right_away_from_its_fold_and_names_the_limit():
+def test_a_tripolar_grid_is_joined_across_its_fold():
     grid = find_grid(samples.tripolar(2.5))
-    with pytest.warns(UserWarning, match="tripolar fold, which is not joined"):
-        assert misfit(grid, 1400, np.array([-55.0, 0, 10, 30, 35]), np.array([10.0, 0, 200, 90, 359])) < 0.08
+    lat, lon = np.array([89.0, 80, 80, 70, 64, 58, 0]), np.array([40.0, 3, 170, 185, 352, 90, 200])
+    assert misfit(grid, 1400, lat, lon) < 0.05
+    np.testing.assert_allclose(grid.lattice.y[:48], samples.tripolar(2.5).lat[:48, 0])
+
+
+def test_a_geostationary_disc_is_right_out_to_its_limb():
+    grid = find_grid(samples.geostationary(81))
+    lat, lon = (part[np.isfinite(part)] for part in grid.positions())
+    outermost = np.argsort(vectors(lat, lon) @ vectors(0, -75))[[0, 9, 30, 100, 300, 1000, -1]]
+    assert misfit(grid, 1000, lat[outermost], lon[outermost]) < 0.03
+    assert find_grid(samples.geostationary(81)[20:60, 20:60]).mesh(0).shape == (40, 40), (
+        "its middle is a lattice"
+    )
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ FILES = {
     "um_a1b_tair_namerica_360day.nc": ("air_temperature", (37, 49), False),
     "cordex_eur11_tas_rotated_pole.nc": ("tas", (412, 424), False),
     "wrf_t2_lambert_tibet.nc": ("T2", (200, 200), False),
-    "nemo_orca1_tos_tripolar_201501.nc": ("tos", (330, 360), False),
+    "nemo_orca1_tos_tripolar_201501.nc": ("tos", (379, 360), False),
     "heaton_modis_training.nc": ("lst", (300, 500), False),
     "amsr2_l2p_sst_swath_20190821.nc": ("sea_surface_temperature", (1064, 243), False),
 }
@@ -33,7 +33,6 @@ def plainly(path):
     return xr.open_dataset(path, **({"indexpath": ""} if "grib" in path.suffix else {}))
 
 
-@pytest.mark.filterwarnings("ignore:This grid has a tripolar fold")
 @pytest.mark.parametrize("file", FILES)
 def test_every_file_works_however_it_is_opened(data, file):
     name, shape, whole = FILES[file]
@@ -45,7 +44,7 @@ def test_every_file_works_however_it_is_opened(data, file):
         np.testing.assert_array_equal([y, x], [part.ravel()[::37] for part in grids[0].positions()])
         at = grid.locate_on(grid.mesh(200), y, x)
         np.testing.assert_array_equal(at.inside, np.isfinite(y))
-        assert "reduced" in file or np.isin(at.weights, [0, 1]).all()
+        assert "reduced" in file or "tripolar" in file or np.isin(at.weights, [0, 1]).all()
         assert (grid.cell_area().sum() == pytest.approx(samples.SPHERE, rel=1e-9)) == whole
 
 
@@ -70,8 +69,7 @@ def test_nemo_finds_points_everywhere(data):
     assert np.nanquantile(samples.great_circle(found, samples.vectors(lat, lon)), 0.98) < 0.1
     sea, land = grid.locate([0, 20], [-150, 10]).sample(field)
     assert 24 < sea < 30 and np.isnan(land)
-    with pytest.warns(UserWarning, match="tripolar fold"):
-        assert grid.mesh(300).periodic
+    assert grid.mesh(300).periodic and grid.mesh(300).poles[1]
 
 
 def test_a_climatology_with_both_seam_columns_goes_onto_era5(data):

@@ -1,4 +1,4 @@
-"""Save an analysis as CF NetCDF or Zarr."""
+"""Save an analysis as CF NetCDF, Zarr or GeoTIFF."""
 
 import sys
 import warnings
@@ -11,42 +11,37 @@ import xarray as xr
 
 from xdamp._version import __version__
 from xdamp.errors import InputError
+from xdamp.grids import attach_grid, gridded_names
+from xdamp.io.fields.cf import conforming
+from xdamp.io.fields.geotiff import import_rasterio
+from xdamp.io.fields.geotiff_writing import as_pixels, write_geotiff
 
+_GEOTIFF = (".tif", ".tiff")
 _OTHER_FORMATS = (".grib", ".grib1", ".grib2", ".grb", ".grb2", ".csv", ".tsv", ".txt", ".parquet", ".json",
-                  ".png", ".pdf", ".tif", ".tiff", ".zip", ".gz", ".bz2")  # fmt: skip
+                  ".png", ".pdf", ".zip", ".gz", ".bz2")  # fmt: skip
 #: The background's other global attributes describe its own making, and would be false of the analysis.
 _INHERITED = ("license", "licence", "references")
-#: Attributes that name other variables of the background's file.
-_POINTERS = ("ancillary_variables", "cell_measures", "formula_terms", "bounds", "climatology")
 
 
-def check_format(path: str) -> None:
-    if Path(path).suffix.lower() in _OTHER_FORMATS:
+def check_format(path: str, field: xr.DataArray | None = None) -> None:
+    """Refuse a format that cannot be written, or that cannot hold the grid of `field`."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _OTHER_FORMATS:
         raise InputError(
-            f"Cannot write '{path}': an analysis is NetCDF or Zarr. End its name in .nc or .zarr."
+            f"Cannot write '{path}': an analysis is NetCDF, Zarr or GeoTIFF. "
+            "End its name in .nc, .zarr or .tif."
         )
+    if suffix in _GEOTIFF:
+        import_rasterio()
+        if field is not None:
+            as_pixels(field)
 
 
 def as_cf(fields: dict[str, xr.DataArray], source: xr.Dataset, command: str) -> xr.Dataset:
     """The analysis and then its ancillary fields, with the cell bounds and the history of ``source``."""
     (name, analysis), *others = fields.items()
     dataset = xr.Dataset({key: field.variable for key, field in fields.items()}, analysis.coords).copy()
-    for key, coord in analysis.coords.items():
-        for pointer in ("bounds", "climatology"):
-            bounds = source.variables.get(str(coord.attrs.get(pointer)))
-            if bounds is not None and bounds.shape[:-1] == coord.shape and bounds.dims[:-1] == coord.dims:
-                stored = {k: v for k, v in coord.encoding.items() if k in ("units", "calendar", "dtype")}
-                stored |= {"_FillValue": None, "coordinates": None}
-                dataset[coord.attrs[pointer]] = xr.Variable(bounds.dims, bounds.values, encoding=stored)
-        dataset.variables[key].encoding["_FillValue"] = None
-    for variable in dataset.variables.values():
-        for pointer in _POINTERS:
-            named = [word for word in str(variable.attrs.get(pointer, "")).split() if not word.endswith(":")]
-            if not set(named) <= set(dataset.variables):
-                del variable.attrs[pointer]
-        # From the encoding, xarray writes the grid mapping without listing it among the coordinates.
-        if variable.attrs.get("grid_mapping") in dataset.variables:
-            variable.encoding["grid_mapping"] = variable.attrs.pop("grid_mapping")
+    dataset = conforming(dataset, source)
     if others:
         dataset.variables[name].attrs["ancillary_variables"] = " ".join(key for key, _ in others)
     history = [f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command}", source.attrs.get("history")]
@@ -62,6 +57,10 @@ def as_cf(fields: dict[str, xr.DataArray], source: xr.Dataset, command: str) -> 
 
 def save(dataset: xr.Dataset, path: Path) -> None:
     """The suffix picks the format. Lazy fields are computed as they are written."""
+    if path.suffix.lower() in _GEOTIFF:
+        tags = {key: value for key, value in dataset.attrs.items() if key != "Conventions"}
+        write_geotiff([attach_grid(dataset, name) for name in gridded_names(dataset)], path, tags)
+        return
     if path.suffix.lower() != ".zarr":
         dataset.to_netcdf(path, engine="netcdf4")
         return

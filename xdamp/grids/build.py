@@ -10,10 +10,12 @@ from xdamp.grids import sphere
 from xdamp.grids.axis import EPS32, Axis, latitude_axis, line_axis, longitude_axis, not_degrees
 from xdamp.grids.base import Grid
 from xdamp.grids.curvilinear import curvilinear_grid
+from xdamp.grids.distorted import as_solvable
 from xdamp.grids.latlon import LatLonGrid, RotatedGrid
 from xdamp.grids.plane import PlaneGrid, Rectilinear
 from xdamp.grids.projection import METRES, Projection, read_projection
 from xdamp.grids.reduced import reduced_grid
+from xdamp.grids.unstructured import unstructured_grid
 
 
 class Coordinate(NamedTuple):
@@ -35,14 +37,17 @@ class Description(NamedTuple):
     rotated: bool  #: The native pair says that it is rotated.
     mapping: str
     mapping_attrs: dict[Any, Any]
+    is_mesh: bool | None  #: Whether the labels say that a list of points is a mesh, or that it is not.
+    areas: np.ndarray | None  #: Of the cells in such a list, in km2.
 
 
 def build_grid(description: Description) -> Grid:
-    true, native, rotated, mapping, attrs = description
+    true, native, rotated, mapping, attrs, is_mesh, areas = description
     true = None if true is None else (_degrees(true[0]), _degrees(true[1]))
     if true is not None and true[0].values.ndim == 1:
         if true[0].dims == true[1].dims:
-            return reduced_grid(true[0].dims[0], true[0].values, true[1].values)
+            points = true[0].dims[0], true[0].values, true[1].values
+            return reduced_grid(*points) or unstructured_grid(*points, _corners(true), areas, is_mesh)
         if attrs.get("grid_mapping_name") != "rotated_latitude_longitude":
             return _geographic(true, _datum(mapping, attrs, true))
         true, native = None, true
@@ -178,7 +183,7 @@ def _projected(native: Pair, projection: Projection) -> Grid:
         if len(set(np.diff(line_axis(part.values, part.name).order))) > 1:
             raise InputError(f"The projected axis {part.name!r} is out of order. Use sortby({part.name!r}).")
     lat, lon = projection.to_true(y.values[:, None], x.values)
-    return curvilinear_grid(y.dims + x.dims, lat, lon, projection)
+    return as_solvable(curvilinear_grid(y.dims + x.dims, lat, lon, projection))
 
 
 def _two_dimensional(true: Pair, projection: Projection | None) -> Grid:
@@ -195,5 +200,9 @@ def _two_dimensional(true: Pair, projection: Projection | None) -> Grid:
             rows = Coordinate(lat.name, (lat.dims[along],), y.ravel(), lat.units, None)
             columns = Coordinate(lon.name, (lon.dims[1 - along],), x.ravel(), lon.units, None)
             return _spherical(LatLonGrid, (rows, columns), projection)
-    corners = None if lat.bounds is None or lon.bounds is None else (lat.bounds, lon.bounds)
-    return curvilinear_grid(lat.dims, lat.values, lon.values, projection, corners)
+    return as_solvable(curvilinear_grid(lat.dims, lat.values, lon.values, projection, _corners(true)))
+
+
+def _corners(true: Pair) -> tuple[np.ndarray, np.ndarray] | None:
+    lat, lon = (part.bounds for part in true)
+    return None if lat is None or lon is None or min(lat.shape[-1], lon.shape[-1]) < 3 else (lat, lon)

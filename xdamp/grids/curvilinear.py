@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from xdamp.errors import InputError, warn
+from xdamp.errors import InputError
 from xdamp.grids import margins, sphere, topology
 from xdamp.grids.axis import EPS32, NODE_TOLERANCE, Axis
 from xdamp.grids.base import Grid, Lattice
@@ -24,8 +24,12 @@ class CurvilinearGrid(Lattice):
     lon: np.ndarray
     corners: tuple[np.ndarray, np.ndarray] | None  #: (ny, nx, 4) latitudes and longitudes.
 
-    @cached_property
+    @property
     def spacing(self) -> float:
+        return self._usual_size
+
+    @cached_property
+    def _usual_size(self) -> float:
         return float(np.sqrt(np.median(self._surface.metric.density[self._surface.known])))
 
     @cached_property
@@ -51,13 +55,13 @@ class CurvilinearGrid(Lattice):
         if not isinstance(other, CurvilinearGrid):
             return False
         ours, theirs = self._points(), other._points()
-        close = 2 * _ROUNDING / sphere.EARTH_RADIUS * min(1, self.spacing / (10 * _ROUNDING))
+        close = 2 * _ROUNDING / sphere.EARTH_RADIUS * min(1, self._usual_size / (10 * _ROUNDING))
         return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=close, equal_nan=True)
 
     def to_axes(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         j, i = self._surface.indices(y, x)
         # The two sides of a fold face each other, so what lies between them is on the grid.
-        south, north = self._folds
+        south, north = self.folds
         j = np.clip(j, 0 if south else -np.inf, len(self.rows) - 1 if north else np.inf)
         for row, depth in zip((0, len(self.rows) - 1), self._caps, strict=True):
             if depth:
@@ -86,11 +90,12 @@ class CurvilinearGrid(Lattice):
         return Surface(points, periodic, (south, north))
 
     @cached_property
-    def _folds(self) -> list[bool]:
-        surface = self._surface
+    def folds(self) -> list[bool]:
+        """Whether the first, and the last, row runs back along itself."""
+        lat, lon = self.to_canonical(self.lat), self.to_canonical(self.lon)
+        ends = [sphere.unit_vectors(lat[rows], lon[rows]).swapaxes(0, 1) for rows in ([0, 1], [-1, -2])]
         return [
-            surface.periodic and not pole and topology.is_fold(surface.points[:, end, surface.known[end]])
-            for end, pole in zip((0, -1), surface.poles, strict=True)
+            self.columns.periodic and not topology.is_pole(*end) and topology.is_fold(end[0]) for end in ends
         ]
 
     @cached_property
@@ -101,15 +106,6 @@ class CurvilinearGrid(Lattice):
             topology.cap_depth(points[:, j], points[:, k]) if self.columns.periodic and not pole else 0.0
             for (j, k), pole in zip(((0, 1), (-1, -2)), self._surface.poles, strict=True)
         ]
-
-    def mesh(self, margin: float) -> Mesh:
-        if any(self._folds):
-            warn(
-                "This grid has a tripolar fold, which is not joined: it acts as an open edge, so a report on "
-                "one side of that line in the Arctic does not correct the other side. If that matters, "
-                "interpolate the field to a latitude/longitude or polar grid first."
-            )
-        return super().mesh(margin)
 
     def _build_mesh(self, margin: float) -> Mesh:
         metric, poles = self._surface.metric, self._surface.poles
@@ -157,8 +153,8 @@ def curvilinear_grid(
     if topology.is_torn(points) or topology.is_torn(points.swapaxes(1, 2)):
         raise InputError(
             f"The 2-D latitudes and longitudes on {dims} leap back and forth, but neighbouring cells must be "
-            "neighbouring places. Undo any roll or reshape of the field. A GRIB file with "
-            "jPointsAreConsecutive=1 is read in this way: rewrite it with rows consecutive."
+            "neighbouring places. Undo any roll or reshape of the field. If it is from a GRIB file, "
+            "open that with xdamp.open_field."
         )
     headings = topology.headings(points)
     if corners is not None and not corners[0].shape == corners[1].shape == (*lat.shape, 4):
@@ -197,8 +193,4 @@ def curvilinear_grid(
 def _quadrilateral_areas(corners: np.ndarray) -> np.ndarray:
     """km2 from (3, ..., 4) unit vectors, as the solid angles of two triangles."""
     a, b, c, d = np.moveaxis(corners, -1, 0)
-    halves = [
-        np.arctan2(sphere.dot(a, sphere.cross(p - a, q - a)), 1 + sphere.dot(a, p + q) + sphere.dot(p, q))
-        for p, q in ((b, c), (c, d))
-    ]
-    return 2 * sphere.EARTH_RADIUS**2 * np.abs(halves[0] + halves[1])
+    return np.abs(sphere.triangle_area(a, b, c) + sphere.triangle_area(a, c, d))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError, warn
-from xdamp.grids import names
+from xdamp.grids import meshfiles, names
 from xdamp.grids.base import Grid
 from xdamp.grids.bounds import bounds_of, keep_bounds
 from xdamp.grids.build import Coordinate, Description, build_grid
@@ -20,6 +20,8 @@ from xdamp.grids.names import NoGridError, Variables, text
 #: Cells in one horizontal slice. Flat indices then fit in 32 bits.
 MAX_CELLS = 2_000_000_000
 _TIME_NAMES = ("times", "xtime", "valid_time", "time_centered", "time_instant", "time", "step")
+#: With its dimensions, these decide a variable's grid.
+_GRID_ATTRIBUTES = ("grid_mapping", "mesh", "location", "CDI_grid_type", "grid_type", "GRIB_gridType")
 _KEPT_GRIDS = 8
 _grids: dict[bytes, Grid] = {}
 _lock = threading.Lock()
@@ -38,7 +40,7 @@ def find_grid(obj: xr.DataArray | xr.Dataset) -> Grid:
 
 def attach_grid(ds: xr.Dataset, name: Hashable) -> xr.DataArray:
     """``ds[name]``, keeping the grid mapping, positions, valid times and cell bounds that indexing loses."""
-    field = ds[name]
+    field = _on_mesh(ds[name], ds)
     mappings, bounds = names.mapping_names(field.variable), names.bounds_names(ds.variables)
     extra = {}
     for key in ds.data_vars:
@@ -60,23 +62,47 @@ def attach_grid(ds: xr.Dataset, name: Hashable) -> xr.DataArray:
     return field
 
 
+def _on_mesh(field: xr.DataArray, ds: xr.Dataset) -> xr.DataArray:
+    """With the positions of its cells, if it is on a mesh that the Dataset describes."""
+    coords = meshfiles.mesh_coordinates(field.variable, ds, separate=False)
+    return with_positions(field, coords) if coords else field
+
+
+def with_positions(field: xr.DataArray, coords: Variables) -> xr.DataArray:
+    """The field with these latitudes and longitudes in place of any that it has."""
+    earlier = [name for name, coord in field.coords.items() if names.is_position(name, coord.variable)]
+    return field.drop_vars(earlier).assign_coords(coords)
+
+
 def gridded_names(ds: xr.Dataset) -> list[Hashable]:
     """The numeric data variables that lie on a horizontal grid, other than those that describe it."""
     found, faults, bounds = [], [], names.bounds_names(ds.variables)
+    verdicts: dict[tuple[Any, ...], InputError | None] = {}
     for name in ds.data_vars:
         variable = ds.variables[name]
         if variable.dtype.kind not in "fiub" or name in bounds or names.is_position(name, variable):
             continue
-        try:
-            find_grid(attach_grid(ds, name))
-        except NoGridError:
+        if "cf_role" in variable.attrs:
             continue
-        except InputError as fault:  # It must not bar the others, and is raised again if it is used.
+        key = (variable.dims, *(text(variable, attribute) for attribute in _GRID_ATTRIBUTES))
+        if key not in verdicts:
+            verdicts[key] = _fault_in_grid(ds, name)
+        if isinstance(fault := verdicts[key], NoGridError):
+            continue
+        if fault is not None:  # It must not bar the others, and is raised again if it is used.
             faults.append(fault)
         found.append(name)
     if faults and len(faults) == len(found):
         raise faults[0]
     return found
+
+
+def _fault_in_grid(ds: xr.Dataset, name: Hashable) -> InputError | None:
+    try:
+        find_grid(attach_grid(ds, name))
+    except InputError as fault:
+        return fault
+    return None
 
 
 def _is_time(name: Hashable, variable: xr.Variable) -> bool:
@@ -124,6 +150,8 @@ def _describe(obj: xr.DataArray | xr.Dataset) -> Description:
     if native and len({*variables[native[0]].dims, *variables[native[1]].dims}) != 2:
         native = None
     if true is None and native is None:
+        if needed := next(filter(None, (meshfiles.wanted_file(field, obj.attrs) for field in fields)), None):
+            raise meshfiles.lacks_positions("The field", needed)
         raise names.none_found(variables, tuple(obj.dims))
 
     def read(pair: tuple[Hashable, Hashable] | None) -> tuple[Coordinate, Coordinate] | None:
@@ -145,7 +173,11 @@ def _describe(obj: xr.DataArray | xr.Dataset) -> Description:
                 f"The field's grid mapping {wanted[0]!r} is missing, so x and y are taken as a flat plane. "
                 'For true distances open it with xdamp.open_field or decode_coords="all", or use the Dataset.'
             )
-    return Description(read(true), read(native), rotated is not None, str(mapping), attrs)
+    is_mesh = areas = None
+    if true is not None and len(dims := {*variables[true[0]].dims, *variables[true[1]].dims}) == 1:
+        (dim,) = dims
+        is_mesh, areas = meshfiles.is_mesh(dim, fields, variables), meshfiles.cell_areas(dim, variables)
+    return Description(read(true), read(native), rotated is not None, str(mapping), attrs, is_mesh, areas)
 
 
 def _read_pair(
@@ -165,12 +197,16 @@ def _read_pair(
             str(name),
             tuple(map(str, v.dims)),
             np.asarray(v.values),
-            text(v, "units"),
+            _units(name, v),
             bounds_of(v, everything),
         )
         for name, v in zip(pair, (y, x), strict=True)
     )
     return first, second
+
+
+def _units(name: Hashable, variable: xr.Variable) -> str:
+    return text(variable, "units") or ("radian" if names.is_in_radians(name, variable) else "")
 
 
 def _horizontal(name: Hashable, variable: xr.Variable) -> xr.Variable:

@@ -53,6 +53,13 @@ def ending_in(shape: tuple[int, ...], values: Any) -> np.ndarray:
     return values
 
 
+def like(result: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A result in the type of the `values` it came from: masks stay masks, and floats keep their size."""
+    if values.dtype == bool:
+        return result >= 0.5
+    return result.astype(values.dtype, copy=False) if values.dtype.kind == "f" else result
+
+
 def bilinear(up: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
     """Four weights from the fraction between two rows and the fraction along each of them."""
     down = 1 - up

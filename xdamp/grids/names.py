@@ -27,14 +27,15 @@ class Rule(NamedTuple):
 
 LATITUDE = Rule(
     "latitude",
-    "lat latitude lats latitudes nav_lat xlat xlat_m lat2d tlat geolat lat_rho gphit lat_0 gridlat_0",
+    "lat latitude lats latitudes nav_lat xlat xlat_m lat2d tlat geolat lat_rho gphit lat_0 gridlat_0 "
+    "clat latcell",
     "latitude",
     "degrees_north degree_north degrees_n degree_n degreesn degreen",
 )
 LONGITUDE = Rule(
     "longitude",
     "lon long longitude lons longitudes nav_lon xlong xlon xlong_m lon2d tlon tlong geolon lon_rho glamt "
-    "lon_0 gridlon_0 lng",
+    "lon_0 gridlon_0 lng clon loncell",
     "longitude",
     "degrees_east degree_east degrees_e degree_e degreese degreee",
 )
@@ -92,6 +93,12 @@ def bounds_names(variables: Variables) -> set[Hashable]:
 
 def is_position(name: Hashable, variable: xr.Variable) -> bool:
     return bool(strength(LATITUDE, name, variable) or strength(LONGITUDE, name, variable))
+
+
+def is_in_radians(name: Hashable, variable: xr.Variable) -> bool:
+    """MPAS often gives its radians no units."""
+    units = text(variable, "units").lower()
+    return units.startswith("rad") or (not units and str(name)[3:] in ("Cell", "Vertex", "Edge"))
 
 
 def is_axis(name: Hashable, variable: xr.Variable) -> bool:

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from xdamp.grids import sphere
-from xdamp.grids.axis import EPS32, Bracket, gaps_of, latitude_axis, longitude_axis, not_degrees
+from xdamp.grids.axis import EPS32, Bracket, gaps_of, not_degrees
 from xdamp.grids.base import Grid
 from xdamp.grids.latlon import LatLonGrid
-from xdamp.grids.location import Location, bilinear
+from xdamp.grids.location import Location, bilinear, like
 from xdamp.grids.mesh import Mesh
-from xdamp.grids.names import NoGridError
+from xdamp.grids.resampled import lattice_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -108,31 +108,19 @@ class ReducedGrid(Grid):
         return Location.of(self.full.shape, i.inside, cells, [1 - i.fraction, i.fraction])
 
     def _to_core(self, values: np.ndarray) -> np.ndarray:
-        return _like(self._filling.sample(values), values).reshape(*values.shape[:-1], *self.full.shape)
+        return like(self._filling.sample(values), values).reshape(*values.shape[:-1], *self.full.shape)
 
     def _from_core(self, values: np.ndarray) -> np.ndarray:
-        return _like(self._thinning.sample(values), values)
+        return like(self._thinning.sample(values), values)
 
 
-def _like(result: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Masks stay masks, and floats keep their precision."""
-    if values.dtype == bool:
-        return result >= 0.5
-    return result.astype(values.dtype, copy=False) if values.dtype.kind == "f" else result
-
-
-def reduced_grid(dim: str, lat: np.ndarray, lon: np.ndarray) -> ReducedGrid:
-    """Recognised from the points alone, in any order."""
-    unstructured = NoGridError(
-        f"The {len(lat)} points along {dim!r} do not lie in evenly spaced rows of latitude, as a reduced "
-        "Gaussian grid's do. Unstructured grids are not supported: interpolate the field to a structured "
-        "grid first. If these are observations, pass them as obs."
-    )
+def reduced_grid(dim: str, lat: np.ndarray, lon: np.ndarray) -> ReducedGrid | None:
+    """Recognised from the points alone, in any order. None if they do not lie in such rows."""
     if not (np.isfinite(lat) & np.isfinite(lon)).all():
-        raise unstructured
+        return None
     levels, row, counts = np.unique(lat, return_inverse=True, return_counts=True)
     if len(levels) < 2 or np.median(counts) < 3:
-        raise unstructured
+        return None
     if not sphere.possible(lat, lon).all():
         raise not_degrees(dim, np.append(lat, lon), "positions are in")
     first = np.cumsum(counts) - counts
@@ -147,7 +135,7 @@ def reduced_grid(dim: str, lat: np.ndarray, lon: np.ndarray) -> ReducedGrid:
         if steps[counts > 1].min() > 0 and (np.abs(east - expected) <= 0.02 * np.repeat(steps, counts)).all():
             break
     else:
-        raise unstructured
+        return None
     if periodic:
         x = starts[counts.argmax()] + np.arange(counts.max()) * steps.min()
     else:
@@ -155,17 +143,8 @@ def reduced_grid(dim: str, lat: np.ndarray, lon: np.ndarray) -> ReducedGrid:
         steps = np.where(counts > 1, steps, min(span, steps.max()))
         # Rows that stop well short of the others leave holes which would be filled in silence.
         if (np.maximum(starts - starts.min(), ends.max() - ends) > 1.5 * steps)[counts > 1].any():
-            raise unstructured
+            return None
         x = np.linspace(starts.min(), ends.max(), round(span / steps.min()) + 1)
-    rows, columns = latitude_axis(levels, "latitude"), longitude_axis(x, "longitude")
-    full = LatLonGrid(
-        dims=("latitude", "longitude"),
-        shape=(len(rows), len(columns)),
-        rows=rows,
-        columns=columns,
-        y=levels,
-        x=x,
-    )
     return ReducedGrid(
         dims=(dim,),
         shape=lat.shape,
@@ -175,7 +154,7 @@ def reduced_grid(dim: str, lat: np.ndarray, lon: np.ndarray) -> ReducedGrid:
         counts=counts,
         starts=starts,
         steps=steps,
-        full=full,
+        full=lattice_of(levels, x),
     )
 
 

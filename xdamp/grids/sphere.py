@@ -15,6 +15,12 @@ def unit_vectors(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.stack(np.broadcast_arrays(across * np.cos(lon), across * np.sin(lon), np.sin(lat)))
 
 
+def degrees(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The latitudes and longitudes that (3, ...) vectors point to."""
+    x, y, z = points
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
@@ -30,6 +36,11 @@ def norm(a: np.ndarray) -> np.ndarray:
 def arc(chord: np.ndarray) -> np.ndarray:
     """Great-circle km for a chord of the unit sphere."""
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def triangle_area(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """km2, negative if the corners run clockwise (Van Oosterom and Strackee 1983)."""
+    return 2 * EARTH_RADIUS**2 * np.arctan2(dot(a, cross(b - a, c - a)), 1 + dot(a, b + c) + dot(b, c))
 
 
 def direction(points: np.ndarray, vectors: np.ndarray) -> np.ndarray:

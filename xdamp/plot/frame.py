@@ -1,73 +1,30 @@
 """The axes under a field: a projection that fits the grid, its limits, coastlines and a graticule."""
 
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import cartopy.crs as ccrs
 import matplotlib.path
 import matplotlib.pyplot as plt
 import numpy as np
-from cartopy.io import shapereader
 from cartopy.mpl.geoaxes import GeoAxes
-from cartopy.mpl.ticker import LongitudeLocator
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from xdamp.errors import InputError
-from xdamp.grids import Grid
+from xdamp.grids import Grid, sphere
+from xdamp.plot import coastlines as coasts
+from xdamp.plot.footprint import Footprint
 
-_COASTLINE = Path(__file__).parents[1] / "data" / "ne_110m_coastline.shp"
 #: A map whose `tallness` is under this has its colour bar below it.
 FLAT = 0.4
 #: True longitude and latitude, which a rotated projection's own ``as_geodetic()`` is not.
 DEGREES = ccrs.PlateCarree()
 
 
-class _Footprint:
-    """Where a grid lies on the Earth, in degrees, from a sample of its cells that includes its edges."""
-
-    def __init__(self, grid: Grid) -> None:
-        most = 200 if len(grid.shape) == 2 else 40_000
-        rows = np.ix_(*(np.linspace(0, size - 1, min(size, most)).round().astype(int) for size in grid.shape))
-        lat, lon = (values[rows] for values in grid.positions())
-        self.curved = lat.ndim == 2 and not any(np.ptp(lat, axis=axis).max() < 1e-3 for axis in (0, 1))
-        self.first_row_lon = float(np.nan_to_num(lon[0, lon.shape[1] // 2])) if self.curved else 0.0
-        known = np.isfinite(lat) & np.isfinite(lon)
-        self.lat, self.lon = lat[known], lon[known]
-        self.south, self.north = float(self.lat.min()), float(self.lat.max())
-        meridians = np.unique(self.lon % 360)
-        gaps = np.diff(meridians, append=meridians[0] + 360)
-        self.width = 360 - float(gaps.max())
-        self.middle = (float(meridians[gaps.argmax()]) - self.width / 2 + 180) % 360 - 180
-        self.encircles = gaps.max() <= max(20, 1.5 * np.median(gaps))
-        self.polar = self.encircles and (
-            min(self.north, -self.south) <= 1 and max(self.north, -self.south) > 75
-        )
-        self.worldwide = self.encircles and self.north - self.south > 130
-
-    def projection(self) -> ccrs.Projection:
-        if self.polar:
-            kind = ccrs.NorthPolarStereo if self.north > -self.south else ccrs.SouthPolarStereo
-            return kind(central_longitude=self.first_row_lon)
-        if self.worldwide:
-            return ccrs.Robinson()
-        if self.encircles:
-            return ccrs.PlateCarree()
-        latitude = (self.south + self.north) / 2
-        if (self.curved or abs(latitude) > 60) and self.width < 240 and self.north - self.south < 120:
-            lat, lon = np.radians(self.lat), np.radians(self.lon)
-            x, y, z = (
-                (np.cos(lat) * np.cos(lon)).mean(),
-                (np.cos(lat) * np.sin(lon)).mean(),
-                np.sin(lat).mean(),
-            )
-            centre = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-            return ccrs.LambertAzimuthalEqualArea(*centre)
-        return ccrs.PlateCarree(central_longitude=self.middle)
-
-
-def map_axes(grid: Grid, projection: Any, ax: Any, figsize: Any, coastlines: bool) -> GeoAxes:
-    """Axes for a grid on the Earth. Limits already set on `ax` are kept."""
+def map_axes(
+    footprint: Footprint, insist: bool, projection: Any, ax: Any, figsize: Any, coastlines: bool
+) -> GeoAxes:
+    """Axes for a part of the Earth. Limits already set on `ax` are kept, unless `insist`."""
     if projection is not None and not isinstance(projection, ccrs.Projection):
         raise InputError(f"projection={projection!r} must be a cartopy projection, such as ccrs.Robinson().")
     if ax is not None and not isinstance(ax, GeoAxes):
@@ -77,11 +34,10 @@ def map_axes(grid: Grid, projection: Any, ax: Any, figsize: Any, coastlines: boo
         )
     if ax is not None and projection is not None and projection != ax.projection:
         raise InputError("ax already has another projection. Give either ax or projection.")
-    footprint = _Footprint(grid)
     fresh, chosen = ax is None, ax is None and projection is None
     if fresh:
         ax = _new_axes(figsize, projection=footprint.projection() if chosen else projection)
-    if ax.get_autoscalex_on() or ax.get_autoscaley_on():
+    if insist or ax.get_autoscalex_on() or ax.get_autoscaley_on():
         _fit_limits(ax, footprint)
     if chosen and footprint.polar and not footprint.curved:
         angle = np.linspace(0, 2 * np.pi, 361)
@@ -91,12 +47,13 @@ def map_axes(grid: Grid, projection: Any, ax: Any, figsize: Any, coastlines: boo
         # A degree of longitude is shorter than one of latitude.
         ax.set_aspect(1 / np.cos(np.radians((footprint.south + footprint.north) / 2)))
     if coastlines:
-        ax.add_geometries(_coastlines(), DEGREES, facecolor="none", edgecolor="0.15", linewidth=0.5)
+        lines = coasts.coastlines(max(footprint.width / 2, footprint.north - footprint.south))
+        ax.add_geometries(lines, DEGREES, facecolor="none", edgecolor="0.15", linewidth=0.5)
     if fresh:
         labels = False if footprint.worldwide or footprint.polar else {"bottom": "x", "left": "y"}
         ax.gridlines(
             draw_labels=labels,
-            xlocs=LongitudeLocator(nbins=3) if tallness(ax) > 1.3 else None,
+            xlocs=_meridians(ax, footprint),
             x_inline=False,
             y_inline=False,
             rotate_labels=False,
@@ -109,7 +66,7 @@ def map_axes(grid: Grid, projection: Any, ax: Any, figsize: Any, coastlines: boo
     return ax
 
 
-def plane_axes(grid: Grid, projection: Any, ax: Any, figsize: Any) -> Axes:
+def plane_axes(grid: Grid, limits: Any, projection: Any, ax: Any, figsize: Any) -> Axes:
     """Plain axes, in the grid's own coordinates."""
     if projection is not None or isinstance(ax, GeoAxes):
         raise InputError(
@@ -126,6 +83,8 @@ def plane_axes(grid: Grid, projection: Any, ax: Any, figsize: Any) -> Axes:
         ax.set_xlim(x.min(), x.max())
     if ax.get_autoscaley_on():
         ax.set_ylim(y.min(), y.max())
+    if limits is not None:
+        ax.set(xlim=limits[:2], ylim=limits[2:])
     ax.set_aspect("equal" if 0.1 < np.ptp(y) / np.ptp(x) < 10 else "auto")
     for label, dim in zip((ax.set_ylabel, ax.set_xlabel), grid.dims, strict=True):
         label(f"{dim} [{grid.length_unit}]" if grid.length_unit else dim, parse_math=False, usetex=False)
@@ -137,6 +96,17 @@ def plane_axes(grid: Grid, projection: Any, ax: Any, figsize: Any) -> Axes:
 def tallness(ax: Any) -> float:
     """The map's height over its width."""
     return 0.75 if ax.get_aspect() == "auto" else float(ax.get_data_ratio() * ax.get_aspect())
+
+
+def _meridians(ax: GeoAxes, footprint: Footprint) -> Any:
+    """Few enough for their labels to fit. Across the date line, cartopy's own choice is 180° alone."""
+    if footprint.encircles:
+        return None
+    locator = MaxNLocator(4 if tallness(ax) > 1.1 else 7, steps=[1, 2, 3, 5, 10])
+    reach = footprint.width * (0.5 if isinstance(ax.projection, ccrs.PlateCarree) else 0.6)
+    return np.unique(
+        sphere.wrap(np.asarray(locator.tick_values(footprint.middle - reach, footprint.middle + reach)))
+    )
 
 
 def _new_axes(figsize: Any, **kind: Any) -> Any:
@@ -151,7 +121,7 @@ def _fit_figure(ax: Any) -> None:
     ax.figure.set_size_inches(max(width + beside, 5), width * ratio + below)
 
 
-def _fit_limits(ax: GeoAxes, footprint: _Footprint) -> None:
+def _fit_limits(ax: GeoAxes, footprint: Footprint) -> None:
     ax.set_global()
     if footprint.worldwide:
         return
@@ -165,8 +135,3 @@ def _fit_limits(ax: GeoAxes, footprint: _Footprint) -> None:
         low[0], high[0] = bounds[:, 0]
     if (low < high).all():
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-
-
-@cache
-def _coastlines() -> tuple[Any, ...]:
-    return tuple(shapereader.Reader(_COASTLINE).geometries())

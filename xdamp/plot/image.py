@@ -61,8 +61,9 @@ def check_properties(style: dict[str, Any]) -> None:
     """Refuse unknown options before there is a figure to leave half drawn."""
     if unknown := [key for key in style if not hasattr(AxesImage, f"set_{key}")]:
         raise InputError(
-            f"{unknown} are not options of a map. Those are title, figsize, coastlines, cmap, vmin, vmax, "
-            "center, robust, levels, norm, extend, add_colorbar, cbar_kwargs, and an image's own, like alpha."
+            f"{unknown} are not options of a map. Those are region, title, figsize, legend, coastlines, "
+            "cmap, vmin, vmax, center, robust, levels, norm, extend, add_colorbar, cbar_kwargs, and an "
+            "image's own, like alpha."
         )
 
 

@@ -31,15 +31,23 @@ def plot(
 
     Parameters
     ----------
-    obs
+    field : xarray.DataArray or xarray.Dataset
+        One slice. A Dataset must have one gridded variable.
+    obs : optional
         Tracks or stations to mark: a table, points, a swath, a gapped grid, a boolean mask or a path.
-    projection
-        A cartopy projection. The default fits the grid.
-    ax
+    projection : cartopy.crs.Projection, optional
+        The default fits the area that is shown.
+    ax : matplotlib.axes.Axes, optional
         Axes to draw on. The default is a new figure.
     **kwargs
-        ``title``, ``figsize``, ``coastlines``; xarray's ``cmap``, ``vmin``, ``vmax``, ``center``, ``robust``,
-        ``levels``, ``norm``, ``add_colorbar`` and ``cbar_kwargs``; or an image's properties, like ``alpha``.
+        ``region`` is ``(west, east, south, north)``, ``"observed"`` or ``"all"``. The default is the whole
+        grid, or the observed area of a global grid if that is small. The others are ``title``, ``figsize``,
+        ``legend`` and ``coastlines``; xarray's ``cmap``, ``vmin``, ``vmax``, ``center``, ``robust``,
+        ``levels``, ``norm``, ``add_colorbar`` and ``cbar_kwargs``; and an image's properties, like ``alpha``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     field = choose(field, None, "field")
     return _draw(field, str(field.attrs.get("long_name", field.name or "")), obs, projection, ax, **kwargs)
@@ -70,13 +78,17 @@ def _draw(
     *,
     title: str | None = None,
     figsize: Any = None,
+    region: Any = None,
+    legend: bool = True,
     coastlines: bool = True,
     add_colorbar: bool = True,
     cbar_kwargs: dict[str, Any] | None = None,
     transform: Any = None,  # given out of habit, but the grid already says where its cells are
     **style: Any,
 ) -> "Axes":
-    from xdamp.plot import colours, frame, marks
+    from matplotlib.axes import Axes
+
+    from xdamp.plot import colours, frame, marks, views
     from xdamp.plot.image import CellImage, check_properties
 
     grid = find_grid(field)
@@ -84,18 +96,25 @@ def _draw(
     values = np.ascontiguousarray(field.transpose(*grid.dims).values, float)
     signed = bool(re.search("increment|anomal|difference", f"{field.name} {label}".lower()))
     scale = {key: style.pop(key) for key in colours.OPTIONS if key in style}
-    cmap, norm, extend = colours.colour_scale(values, signed, **scale)
     check_properties(style)
     places = None if obs is None else marks.find_places(obs, field, grid)
-
-    if grid.on_sphere:
-        ax = frame.map_axes(grid, projection, ax, figsize, coastlines)
+    # Limits that the caller has set on the axes are not narrowed to the observed area.
+    if region is None and isinstance(ax, Axes) and not ax.get_autoscalex_on():
+        view = views.choose_view(grid, "all", None)
     else:
-        ax = frame.plane_axes(grid, projection, ax, figsize)
+        view = views.choose_view(grid, region, places)
+    # The colours suit what is shown, which may be a small part of the field's range.
+    shown = values if view.cells is None or not np.isfinite(values[view.cells]).any() else values[view.cells]
+    cmap, norm, extend = colours.colour_scale(shown, signed, **scale)
+
+    if view.footprint is not None:
+        ax = frame.map_axes(view.footprint, region is not None, projection, ax, figsize, coastlines)
+    else:
+        ax = frame.plane_axes(grid, view.limits, projection, ax, figsize)
     image = CellImage(ax, grid, values, cmap=cmap, norm=norm, **style)
     ax.add_image(image)
     if places is not None:
-        marks.draw_places(ax, places, grid)
+        marks.draw_places(ax, places, grid, legend)
     ax.set_title(_title(field) if title is None else title, **_VERBATIM)
     if add_colorbar:
         options = {"extend": extend, **(cbar_kwargs or {})}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, attach_grid, find_grid, names, sphere
@@ -29,7 +30,8 @@ def find_places(obs: Any, field: xr.DataArray, grid: Grid) -> pd.DataFrame:
         keep &= table[value].notna().to_numpy()
     places = pd.DataFrame({"y": y, "x": x, "joined": False, "rejected": False})
     if set(table.columns) >= _FATES:
-        places["rejected"] = table["status"] != "used"
+        places["rejected"] = (table["status"] != "used").to_numpy()
+        places.attrs["has_status"] = True
     places, table = places[keep], table[keep]
     if places.empty:
         warn("obs has no report with a position and a value, so nothing is marked.", ObservationWarning)
@@ -92,8 +94,8 @@ def _positions(obs: xr.DataArray, grid: Grid) -> list[xr.Variable]:
     return [xr.Variable(grid.dims, v) for v in grid.positions()]
 
 
-def draw_places(ax: Any, places: pd.DataFrame, grid: Grid) -> None:
-    """Draw them without moving the map's limits."""
+def draw_places(ax: Any, places: pd.DataFrame, grid: Grid, legend: bool) -> None:
+    """Draw them without moving the map's limits. Reports that have a status get a `legend`."""
     y, x, joined, rejected = (places[key].to_numpy() for key in ("y", "x", "joined", "rejected"))
     points = _project(ax, y, x) if grid.on_sphere else np.stack([x, y], axis=1)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
@@ -127,6 +129,17 @@ def draw_places(ax: Any, places: pd.DataFrame, grid: Grid) -> None:
         crosses = points[rejected & visible]
         ax.scatter(*crosses.T, s=14, c="magenta", marker="x", linewidths=0.8, zorder=4, label="not used")
     ax.set(**limits)
+    if legend and places.attrs.get("has_status"):
+        _add_legend(ax, (visible & ~rejected).sum(), (visible & rejected).sum())
+
+
+def _add_legend(ax: Any, used: int, dropped: int) -> None:
+    """With marks of its own, since those of a dense network are too small to read."""
+    marks = [
+        Line2D([], [], color="k", marker="o", markersize=3, linestyle="", label=f"{used:,} used"),
+        Line2D([], [], color="magenta", marker="x", markersize=5, linestyle="", label=f"{dropped:,} dropped"),
+    ]
+    ax.legend(handles=marks, loc="lower left", fontsize="small", framealpha=0.9, handletextpad=0.2)
 
 
 def _project(ax: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
@@ -137,7 +150,7 @@ def _project(ax: Any, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
 
 def _unbroken(ax: Any, lat: np.ndarray, lon: np.ndarray, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Which steps stay clear of the map's edge: their true middle is near the middle of the drawn line."""
-    x, y, z = np.add(*(sphere.unit_vectors(lat[end], lon[end]) for end in (steps - 1, steps)))
-    middle = _project(ax, np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)))
+    halfway = np.add(*(sphere.unit_vectors(lat[end], lon[end]) for end in (steps - 1, steps)))
+    middle = _project(ax, *sphere.degrees(halfway))
     start, stop = points[steps - 1], points[steps]
     return np.hypot(*(middle - (start + stop) / 2).T) < 0.25 * np.hypot(*(stop - start).T)

@@ -106,7 +106,8 @@ def _open(path: Path, name: str, keys: dict[str, Any], entries: list[_Entry]) ->
     options = {
         "indexpath": "",
         "filter_by_keys": keys,
-        "errors": "raise",
+        # Listing has read every message, and cfgrib would only log that it has no positions.
+        "errors": "ignore" if first["gridType"] == "unstructured_grid" else "raise",
         "encode_cf": ("parameter", "time", "vertical"),  # Without "geography", the values stay as stored.
         "cache_geo_coords": False,
         "ignore_keys": ["dataType"] if keys.get("dataType:str") == ENSEMBLE else [],
@@ -118,8 +119,6 @@ def _open(path: Path, name: str, keys: dict[str, Any], entries: list[_Entry]) ->
             f"'{path.name}' has {len(entries)} messages of {name} for {slices} combinations of time, level "
             "and member, and only the first of each is read. Split it with grib_copy to reach the others."
         )
-    if field.attrs.get("standard_name") == "unknown":
-        del field.attrs["standard_name"]
     kind = first["gridType"]
     if "latitude" in field.coords:
         layout = read_layout(first, field["latitude"].values, field["longitude"].values, subject)

@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -13,54 +13,69 @@ import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError
-from xdamp.grids import attach_grid, find_grid, gridded_names
+from xdamp.grids import attach_grid, find_grid, gridded_names, meshfiles, names
 from xdamp.grids.bounds import BOUNDS
 from xdamp.io.fields.archives import unpack
 from xdamp.io.fields.expver import tidy
 from xdamp.io.fields.formats import ARCHIVES, describe, format_of
+from xdamp.io.fields.geotiff import open_geotiff
 from xdamp.io.fields.grib import ENSEMBLE, list_grib
+from xdamp.io.fields.gridfile import on_grid
 from xdamp.io.fields.missing import with_gaps
 from xdamp.io.fields.netcdf import check_chunks, netcdf_groups, open_netcdf, open_zarr
 from xdamp.io.fields.sizes import check_memory
 from xdamp.io.writing import NO_ROOM, PathLike
 
 Catalogue = dict[str, Callable[[], xr.DataArray]]
+#: Each with its format.
+Files = list[tuple[Path, str]]
 
 _RANGES = ("valid_range", "valid_min", "valid_max")
 
 
-def open_field(path: PathLike, variable: str | None = None, *, chunks: Any = None) -> xr.DataArray:
+def open_field(
+    path: PathLike, variable: str | None = None, *, chunks: Any = None, grid: PathLike | None = None
+) -> xr.DataArray:
     """Open one gridded field, with its grid mapping, positions and valid time as coordinates.
 
     Parameters
     ----------
-    path
-        NetCDF, GRIB or Zarr, or a zip, gzip or bzip2 archive of them. The content decides, not the suffix.
-    variable
-        Needed when the file holds several fields; the error lists them. A GRIB variable on several
+    path : str or path-like
+        NetCDF, GRIB, Zarr or GeoTIFF, or a zip, gzip or bzip2 archive of them. The content decides the
+        format, whatever the suffix.
+    variable : str, optional
+        Needed when the file holds several fields, which the error then lists. A GRIB variable on several
         kinds of level is named as in ``"t:isobaricInhPa"``, and one in a NetCDF group as in ``"Grid/rain"``.
-    chunks
-        dask chunks, such as ``{"time": 1}``. Either way, values are read when they are first needed,
-        except from an archive, which is read at once.
+        A GeoTIFF whose bands have no names takes this one.
+    chunks : dict, optional
+        dask chunks, such as ``{"time": 1}``. With or without them, values are read when they are first
+        needed, except from an archive, which is read at once.
+    grid : str or path-like, optional
+        The file that holds the cells' positions, if `path` does not: an ICON grid file, a UGRID mesh, an
+        MPAS static file, or any file with latitudes and longitudes of the field's shape.
+
+    Returns
+    -------
+    xarray.DataArray
+        The field, unpacked, with NaN where the file marks a value as missing or invalid.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or in another format, or needs a `variable` or a `grid`.
     """
-    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
-        raise InputError(f"path is a {type(path).__name__}, and must be the name of a file.")
-    source = Path(path).expanduser().absolute()
-    if not source.exists():
-        raise InputError(f"There is no file '{path}'.")
-    with _reading(path):
-        kind = format_of(source)
-        if kind is None:
-            raise InputError(f"'{path}' is {_describe(source)}.")
-        if kind in ARCHIVES:
-            with tempfile.TemporaryDirectory(prefix="xdamp-") as folder:
-                members = unpack(source, kind, Path(folder))
-                field = _choose(_list_members(members, variable), variable, path).load()
-        else:
-            field = _choose(_list(source, kind, variable), variable, path)
-        if kind == "Zarr":
+    with _contents(path, "path") as (files, is_temporary):
+        field = _choose(
+            _list_files(files, variable, placed=grid is None, at_once=is_temporary), variable, path
+        )
+        if is_temporary:
+            field = field.load()
+        elif files[0][1] == "Zarr":
             with suppress(InputError):  # A faulty grid is reported when it is used.
-                check_chunks(source, field, find_grid(field).dims)
+                check_chunks(files[0][0], field, find_grid(field).dims)
+    if grid is not None:
+        with _contents(grid, "grid") as (files, _):
+            field = on_grid(field, _grid_file(files), f"'{grid}'")
     if field.size == 0:
         raise InputError(f"{field.name} in '{path}' holds no values: its sizes are {dict(field.sizes)}.")
     if chunks is not None:
@@ -71,6 +86,25 @@ def open_field(path: PathLike, variable: str | None = None, *, chunks: Any = Non
                 f"chunks={chunks!r} does not fit the sizes {dict(field.sizes)}: {error}"
             ) from None
     return _saveable(tidy(field))
+
+
+@contextmanager
+def _contents(path: PathLike, argument: str) -> Iterator[tuple[Files, bool]]:
+    """The file, or else an archive's members and True, since those last only as long as the context."""
+    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
+        raise InputError(f"{argument} is a {type(path).__name__}, and must be the name of a file.")
+    source = Path(path).expanduser().absolute()
+    if not source.exists():
+        raise InputError(f"There is no file '{path}'.")
+    with _reading(path):
+        kind = format_of(source)
+        if kind is None:
+            raise InputError(f"'{path}' is {_describe(source)}.")
+        if kind not in ARCHIVES:
+            yield [(source, kind)], False
+            return
+        with tempfile.TemporaryDirectory(prefix="xdamp-") as folder:
+            yield list(unpack(source, kind, Path(folder))), True
 
 
 @contextmanager
@@ -99,43 +133,71 @@ def _describe(path: Path) -> str:
         return describe(file.read(512))
 
 
-def _list(path: Path, kind: str, variable: str | None) -> Catalogue:
+def _list_files(files: Files, variable: str | None, placed: bool, at_once: bool) -> Catalogue:
+    """A field that is spread over several files is joined. Unless `placed`, fields need have no positions."""
+    pieces = defaultdict(list)
+    for path, kind in files:
+        for name, opener in _list(path, kind, variable, placed).items():
+            pieces[name].append(opener)
+    return {name: partial(_join, openers) if at_once else openers[0] for name, openers in pieces.items()}
+
+
+def _list(path: Path, kind: str, variable: str | None, placed: bool) -> Catalogue:
+    take = partial(_field, path, placed)
     if kind == "GRIB":
         together = not set(ENSEMBLE) & set(str(variable).lower().split(":")[1:])
-        return {label: partial(_only_field, opener) for label, opener in list_grib(path, together).items()}
+        return {label: partial(_only_field, take, get) for label, get in list_grib(path, together).items()}
+    if kind == "GeoTIFF":
+        dataset = open_geotiff(path, variable)
+        return {str(name): partial(take, dataset, name) for name in dataset.data_vars}
     dataset = open_zarr(path) if kind == "Zarr" else open_netcdf(path)
-    found = _list_dataset(dataset)
-    if not found and kind == "NetCDF":
-        for group in netcdf_groups(path):
-            found |= {f"{group}/{k}": v for k, v in _list_dataset(open_netcdf(path, group)).items()}
-    return found
+    found = {str(name): partial(take, dataset, name) for name in _field_names(dataset, placed)}
+    for group in netcdf_groups(path) if not found and kind == "NetCDF" else ():
+        dataset = open_netcdf(path, group)
+        found |= {f"{group}/{name}": partial(take, dataset, name) for name in _field_names(dataset, placed)}
+    return dict(found)
 
 
-def _list_dataset(dataset: xr.Dataset) -> Catalogue:
-    try:
-        names = gridded_names(dataset)
-    except InputError:  # One variable's faulty grid must not bar the others; it is reported when used.
-        names = [name for name, field in dataset.data_vars.items() if field.ndim > 1]
-    return {str(name): partial(_field, dataset, name) for name in names}
+def _field_names(dataset: xr.Dataset, placed: bool) -> list[Hashable]:
+    if placed:
+        with suppress(InputError):  # A faulty grid is reported when it is used.
+            return gridded_names(dataset)
+    skipped = names.bounds_names(dataset.variables)
+    return [
+        name
+        for name, variable in dataset.data_vars.variables.items()
+        if variable.dtype.kind in "fiub"
+        and not (name in skipped or names.is_position(name, variable))
+        and (variable.ndim > 1 or (variable.ndim and not placed) or meshfiles.wanted_file(variable, {}))
+    ]
 
 
-def _field(dataset: xr.Dataset, name: Any) -> xr.DataArray:
-    return with_gaps(attach_grid(dataset, name))
+def _field(path: Path, placed: bool, dataset: xr.Dataset, name: Hashable) -> xr.DataArray:
+    field = with_gaps(attach_grid(dataset, name))
+    has_positions = any(names.is_axis(key, coord) for key, coord in field.coords.variables.items())
+    if placed and not has_positions and (wanted := meshfiles.wanted_file(field.variable, dataset.attrs)):
+        raise meshfiles.lacks_positions(f"{field.name} in '{path.name}'", wanted)
+    if not placed and "uuidOfHGrid" in dataset.attrs:
+        field.attrs["uuidOfHGrid"] = dataset.attrs["uuidOfHGrid"]
+    return field
 
 
-def _only_field(opener: Callable[[], xr.Dataset]) -> xr.DataArray:
+def _only_field(take: Callable[..., xr.DataArray], opener: Callable[[], xr.Dataset]) -> xr.DataArray:
     dataset = opener()
-    (name,) = dataset.data_vars
-    return _field(dataset, name)
+    return take(dataset, *dataset.data_vars)
 
 
-def _list_members(members: Iterable[tuple[Path, str]], variable: str | None) -> Catalogue:
-    """The fields of an unpacked archive. One that is spread over several members is joined."""
-    pieces = defaultdict(list)
-    for member, kind in members:
-        for name, opener in _list(member, kind, variable).items():
-            pieces[name].append(opener)
-    return {name: partial(_join, openers) for name, openers in pieces.items()}
+def _grid_file(files: Files) -> xr.Dataset:
+    """All its variables. DWD gives ICON's positions as the GRIB fields tlat and tlon, too."""
+    parts = []
+    for path, kind in files:
+        if kind == "GRIB":
+            fields = [field for get in list_grib(path).values() for field in get().data_vars.values()]
+            parts += [xr.Dataset({field.name: field.variable}, attrs=field.attrs) for field in fields]
+        elif kind != "GeoTIFF":
+            parts.append(open_zarr(path) if kind == "Zarr" else open_netcdf(path))
+    variables = {name: variable for part in parts for name, variable in part.variables.items()}
+    return xr.Dataset(variables, attrs=parts[0].attrs if parts else {})
 
 
 def _join(openers: list[Callable[[], xr.DataArray]]) -> xr.DataArray:
@@ -202,6 +264,8 @@ def _saveable(field: xr.DataArray) -> xr.DataArray:
         stale = _RANGES if {"scale_factor", "add_offset"} & set(variable.encoding) else ()
         variable.encoding = {key: variable.encoding[key] for key in keep if key in variable.encoding}
         variable.attrs = {key: _attribute(value) for key, value in variable.attrs.items() if key not in stale}
+        if variable.attrs.get("standard_name") in ("unknown", ""):  # as the Climate Data Store writes it
+            del variable.attrs["standard_name"]
     return field
 
 

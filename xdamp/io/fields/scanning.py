@@ -91,4 +91,5 @@ def _unrotated(message: Any, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarr
     x, y, z = sphere.unit_vectors(lat, lon)
     x, z = x * np.cos(tilt) - z * np.sin(tilt), x * np.sin(tilt) + z * np.cos(tilt)
     turn = message["longitudeOfSouthernPoleInDegrees"] - (message.get("angleOfRotationInDegrees") or 0)
-    return np.degrees(np.arctan2(z, np.hypot(x, y))), sphere.wrap(np.degrees(np.arctan2(y, x)) + turn)
+    lat, lon = sphere.degrees(np.stack([x, y, z]))
+    return lat, sphere.wrap(lon + turn)
