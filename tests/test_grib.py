@@ -128,3 +128,9 @@ def test_totals_keep_their_periods(tmp_path):
 
 def test_a_long_header_is_passed_over(tmp_path):
     assert (opened(tmp_path, b"\0" * 12_000, constant(7)) == 7).all()
+
+
+def test_a_grib_file_serves_as_a_grid_file(tmp_path):
+    field = opened(tmp_path, scanned("lambert", (0, 1, 0, 0))[0])
+    xr.DataArray(field.values, dims=("j", "i"), name="height").to_netcdf(tmp_path / "height.nc")
+    assert find_grid(open_field(tmp_path / "height.nc", grid=tmp_path / "0.grib")).matches(find_grid(field))

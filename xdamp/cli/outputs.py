@@ -28,7 +28,7 @@ def check_format(path: str, field: xr.DataArray | None = None) -> None:
     suffix = Path(path).suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise InputError(
-            f"Cannot write '{path}': an analysis is NetCDF, Zarr or GeoTIFF. "
+            f"Cannot write '{path}': an analysis is NetCDF or Zarr, or a GeoTIFF. "
             "End its name in .nc, .zarr or .tif."
         )
     if suffix in _GEOTIFF:

@@ -193,7 +193,7 @@ def _grid_file(files: Files) -> xr.Dataset:
     for path, kind in files:
         if kind == "GRIB":
             fields = [field for get in list_grib(path).values() for field in get().data_vars.values()]
-            parts += [xr.Dataset({field.name: field.variable}, attrs=field.attrs) for field in fields]
+            parts += [field.reset_coords().assign_attrs(field.attrs) for field in fields]
         elif kind != "GeoTIFF":
             parts.append(open_zarr(path) if kind == "Zarr" else open_netcdf(path))
     variables = {name: variable for part in parts for name, variable in part.variables.items()}
@@ -238,7 +238,8 @@ def _join(openers: list[Callable[[], xr.DataArray]]) -> xr.DataArray:
 def _choose(catalogue: Catalogue, variable: str | None, path: PathLike) -> xr.DataArray:
     if not catalogue:
         raise InputError(
-            f"'{path}' holds no gridded field. If it holds points, tracks or swaths, use read_observations."
+            f"'{path}' holds no gridded field. If it holds points, tracks or swaths, use read_observations. "
+            "If a field and its positions are in two files, use open_field(field_file, grid=mesh_file)."
         )
     if variable is None:
         matches = list(catalogue)
