@@ -110,6 +110,13 @@ def test_one_level_takes_its_part_of_a_profile():
     assert list(matched(SEA[0], lon=[1, 2], pressure=[1013.0, 990]).rows()) == [0, 1]  # a buoy's barometer
 
 
+def test_the_level_is_the_column_that_changes_within_a_cast():
+    for cast in ({"dybde [m]": [10.0, 100]}, {"depth": 4000.0, "pres": [10.0, 101]}):
+        assert values(matched(SEA, **cast, value=[1, 2]), 3) == [
+            [pytest.approx(k, abs=0.01)] for k in (1, 2)
+        ] + [[]]
+
+
 def test_directions_are_interpolated_the_short_way_round():
     field = SEA.assign_attrs(standard_name="sea_water_velocity_to_direction", units="degree")
     assert values(matched(field, depth=[50, 250], value=[350, 50]), 2)[1] == [pytest.approx(5)]

@@ -84,6 +84,12 @@ def test_sheets_that_differ_are_named(workbook):
         read_excel(workbook(july=[HEADER[1:], ROWS[0][1:]], august=[HEADER[1:], ROWS[1][1:]]))
 
 
+def test_a_wide_sheet_beside_notes(workbook):
+    rows = [[None, "03772", "10384"], [20210701, 1.125], [20210702, 0, 3]]
+    path = workbook(notes=[["Source", "ours"], ["Units", "mm"]], data=rows)
+    assert reports(to_long(read_excel(path, Dialect(needs_positions=False)), STATIONS)) == REPORTS
+
+
 def test_faulty_workbooks(workbook, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="position columns"):
         read_excel(workbook(data=[["a", "b"], [1, 2]]))

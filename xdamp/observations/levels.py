@@ -224,6 +224,23 @@ def level_column(table: pd.DataFrame, axis: VerticalAxis, value: Hashable = None
     return None
 
 
+def possible_columns(table: pd.DataFrame, axis: VerticalAxis, value: Hashable) -> list[Hashable]:
+    """The columns of numbers that could be the level, by their names or by their units."""
+    if axis.kind in (Kind.MODEL, Kind.UNSTATED):
+        return []
+    numeric = [
+        name for name, dtype in table.dtypes.items() if isinstance(dtype, np.dtype) and dtype.kind in "fiu"
+    ]
+    by_units = [
+        name
+        for name in columns.measured(numeric)
+        if _measures(_unit(name, columns.units_of(table, name)), "Pa" if axis.is_pressure else "m")
+    ]
+    by_name = [name for name in numeric if _named_kind(name) in _kinds_that_serve(axis)]
+    found = [name for name in dict.fromkeys([*by_name, *by_units]) if not _is_count(table, name, axis)]
+    return [name for name in found if columns.key(name) != columns.key(value)]
+
+
 def _is_count(table: pd.DataFrame, column: Hashable, axis: VerticalAxis) -> bool:
     if axis.kind is Kind.MODEL or _named_kind(column) is None or table[column].dtype.kind not in "iu":
         return False

@@ -140,7 +140,10 @@ def _report_levels(
     usable, table = np.flatnonzero(status == 0), reports.table
     several = [axis for axis in axes if axis.coord.ndim]
     for axis in several or axes:
-        if (column := levels.level_column(table, axis, field.name)) is None:
+        column = levels.level_column(table, axis, field.name)
+        if several:
+            column = _profile_column(reports, codes, usable, axis, field.name, column)
+        if column is None:
             continue
         if not several and axis.kind is Kind.HEIGHT and axis.distance[0] <= levels.SURFACE_LAYER:
             continue  # a screen height of 2 m is not a station's height
@@ -163,6 +166,35 @@ def _report_levels(
     if several:
         _check_unlevelled(reports, _profiles(reports, codes, usable), field, several[0], joint)
     return None
+
+
+def _profile_column(
+    reports: Reports,
+    codes: np.ndarray,
+    usable: np.ndarray,
+    axis: VerticalAxis,
+    value: Hashable,
+    named: Hashable | None,
+) -> Hashable | None:
+    """The `named` column, unless another could be the level and it alone changes within the profiles.
+
+    A cast's "depth" may be that of the sea floor, and its true levels may go by any name.
+    """
+    rivals = [name for name in levels.possible_columns(reports.table, axis, value) if name != named]
+    rivals = [
+        name for name in rivals if not np.array_equal(reports.table[name], reports.value, equal_nan=True)
+    ]
+    if not rivals:
+        return named
+    profile = _profiles(reports, codes, usable)
+
+    def changes(name: Hashable) -> bool:
+        return profiles.has_profiles(profile, as_numbers(reports.table[name])[usable])
+
+    if named is not None and changes(named):
+        return named
+    changing = list(filter(changes, rivals))
+    return changing[0] if len(changing) == 1 else named
 
 
 def _check_unlevelled(

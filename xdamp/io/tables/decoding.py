@@ -28,7 +28,11 @@ def decode(data: bytes, encoding: str | None) -> str:
             raise InputError(f"It is not {encoding} text ({error}). Pass its encoding=.") from None
         text = _legacy(data)
     if "\0" in text:
-        raise InputError("It is not a text table, Parquet, NetCDF or Zarr, or it is damaged.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"It is not a text table, Parquet, NetCDF or Zarr, or it is damaged: line {line} has a NUL "
+            "character."
+        )
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 

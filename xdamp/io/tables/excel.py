@@ -78,7 +78,8 @@ def read_excel(
         if values:
             return _joined({name: wide.to_long(table, stations) for name, table in values.items()})
     reports = {name: table for name, table in placed.items() if not _lists_stations(table)}
-    return _joined(reports or placed or unplaced)
+    dated = {name: table for name, table in unplaced.items() if _has_times(table) or wide.time_headers(table)}
+    return _joined(reports or placed or dated or unplaced)
 
 
 def _as_text(path: Path, sheet: str | None) -> dict[str, bytes]:
@@ -178,9 +179,10 @@ def _is_clock(table: pd.DataFrame, column: str) -> bool:
 def _unplaced_table(name: str, text: bytes, dialect: Dialect) -> pd.DataFrame | None:
     """None for a sheet of notes."""
     try:
-        return _table(name, text, replace(dialect, needs_positions=False))
+        table = _table(name, text, replace(dialect, needs_positions=False))
     except InputError:
         return None
+    return table if table.select_dtypes("number").notna().any(axis=None) else None
 
 
 def _has_times(table: pd.DataFrame) -> bool:

@@ -60,7 +60,7 @@ def as_text(column: pd.Series) -> pd.Series:
     return text.mask(text.str.lower().isin(MISSING))
 
 
-def as_numbers(column: pd.Series, hemispheres: str = "") -> np.ndarray:
+def as_numbers(column: pd.Series, hemispheres: str = "", *, may_be_rain: bool = False) -> np.ndarray:
     """Float64, NaN where missing. With `hemispheres` ("NS" or "EW"), text such as 51°30'N is read too.
 
     In a column of rain or snow, T for a trace is read as zero.
@@ -77,7 +77,9 @@ def as_numbers(column: pd.Series, hemispheres: str = "") -> np.ndarray:
     if (unread := given & np.isnan(numbers)).any():  # full-width digits
         plain = pd.to_numeric(text[unread].map(lambda cell: cell.translate(_WIDE)), errors="coerce")
         numbers[unread] = plain.to_numpy(dtype=np.float64, na_value=np.nan)
-    if (unread := given & np.isnan(numbers)).any() and _PRECIPITATION.match(str(column.name)):
+    if (unread := given & np.isnan(numbers)).any() and (
+        may_be_rain or _PRECIPITATION.match(str(column.name))
+    ):
         numbers[unread] = np.where(text[unread].str.lower().isin(_TRACE), 0.0, np.nan)
     if (unread := given & np.isnan(numbers)).any():
         first = text[unread].iloc[0]

@@ -35,7 +35,7 @@ def to_long(table: pd.DataFrame, stations: pd.DataFrame | None = None) -> pd.Dat
     """
     table = _with_index(table)
     if stations is None:
-        if not (times := _time_headers(table)):
+        if not (times := time_headers(table)):
             raise InputError(
                 f"The table has no positions, and its columns are {columns.listed(table.columns, 8)}. If "
                 "these are stations, pass stations=, a table with each station's name and position."
@@ -53,7 +53,7 @@ def to_long(table: pd.DataFrame, stations: pd.DataFrame | None = None) -> pd.Dat
     own, listed = found
     if own is None:
         own, table = listed, _by_station_columns(table, stations, listed)
-    elif times := _time_headers(table):
+    elif times := time_headers(table):
         table = _melted(table, times, "time")
     return _placed(table, own, stations, listed)
 
@@ -130,7 +130,9 @@ def _time_columns(table: pd.DataFrame) -> set[Hashable]:
     return named | set(dates.find_parts(table).values()) | set(dates.dated_columns(table.iloc[:, :1]))
 
 
-def _time_headers(table: pd.DataFrame) -> list[Hashable]:
+def time_headers(table: pd.DataFrame) -> list[Hashable]:
+    """The columns that are named after a date."""
+
     def is_time(name: Hashable) -> bool:
         if isinstance(name, date | np.datetime64 | pd.Period) or hasattr(name, "calendar"):
             return True
@@ -156,6 +158,8 @@ def _by_station_columns(table: pd.DataFrame, stations: pd.DataFrame, listed: Has
             "out.",
             ObservationWarning,
         )
+    if not times and len(others) and str(others[0]).startswith("Unnamed: ") and len(table) > 1:
+        table = table.rename(columns={others[0]: "time"})  # nothing else tells the rows apart
     long = _melted(table.drop(columns=unknown), list(table.columns[is_listed]), listed)
     bare = {name: columns.split(name)[0] for name in table.columns[is_listed]}
     plain = {
@@ -172,7 +176,7 @@ def _melted(table: pd.DataFrame, wide: list[Hashable], label: Hashable) -> pd.Da
         raise InputError(
             f"The columns are in different units: {columns.listed(sorted(stated))}. Convert them."
         )
-    values = np.column_stack([_values(table[name]) for name in wide])
+    values = np.column_stack([as_numbers(table[name], may_be_rain=True) for name in wide])
     row, column = np.nonzero(~np.isnan(values))
     long = table.drop(columns=wide).iloc[row].reset_index(drop=True)
     long = long.rename(columns={name: f"{name}_original" for name in (label, "value")})
@@ -181,14 +185,6 @@ def _melted(table: pd.DataFrame, wide: list[Hashable], label: Hashable) -> pd.Da
     declared |= {"value": stated.pop()} if stated else {}
     long.attrs = {"units": {name: unit for name, unit in declared.items() if unit}}
     return long
-
-
-def _values(column: pd.Series) -> np.ndarray:
-    """The column is named after a station or a time, so it may be rain whatever its name."""
-    try:
-        return as_numbers(column)
-    except InputError:
-        return as_numbers(column.rename(f"value {column.name}"))
 
 
 def _placed(table: pd.DataFrame, own: Hashable, stations: pd.DataFrame, listed: Hashable) -> pd.DataFrame:
