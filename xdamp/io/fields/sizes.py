@@ -1,12 +1,12 @@
 """Refuse a file that declares more than it holds, or than memory can, before any of it is allocated."""
 
-import os
 from collections.abc import Callable, Hashable, Mapping
 
 import xarray as xr
 
 from xdamp.errors import InputError
 from xdamp.grids import names
+from xdamp.io.limits import memory_limit
 
 #: Bytes that any file may ask for.
 _HARMLESS = 2**27
@@ -15,11 +15,8 @@ _TIGHTEST = 1100
 
 
 def check_memory(subject: str, size: float, advice: str) -> None:
-    """Refuse `size` bytes if they would take more than half of the machine's memory."""
-    if not hasattr(os, "sysconf"):
-        return
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if size > memory / 2:
+    """Refuse `size` bytes if they would take more than half of the memory that there is."""
+    if size > _HARMLESS and size > (memory := memory_limit()) / 2:
         raise InputError(
             f"{subject} needs {size / 1e9:,.1f} GB of memory, and this machine has {memory / 1e9:.1f} GB. "
             + advice
