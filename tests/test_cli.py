@@ -214,7 +214,9 @@ def test_a_long_series_is_solved_once_in_blocks(monkeypatch, output, timescale):
 
     sizes, analyse = [], Job.analyse
     monkeypatch.setattr(
-        Job, "analyse", lambda job, parts, *a: sizes.append(len(parts[0])) or analyse(job, parts, *a)
+        Job,
+        "analyse",
+        lambda job, parts, *a: sizes.append(max(len(job.times), len(job.indices))) or analyse(job, parts, *a),
     )
     monkeypatch.setattr(inputs, "BLOCK_CELLS", 3 * 36)
     monkeypatch.setattr("xdamp.analysis.blocks._REMEMBERED", 0)
@@ -230,9 +232,9 @@ def test_a_long_series_is_solved_once_in_blocks(monkeypatch, output, timescale):
 @pytest.mark.parametrize("cells", [10**6, 1])
 def test_an_unconverged_analysis_fails_and_keeps_the_earlier_output(monkeypatch, cells):
     run(RUN)
-    solve = xdamp.analysis.jobs.solve
+    solve = xdamp.inference.analysis.solve
     monkeypatch.setattr(
-        "xdamp.analysis.jobs.solve", lambda *a: [found._replace(converged=False) for found in solve(*a)]
+        "xdamp.inference.analysis.solve", lambda *a: [found._replace(converged=False) for found in solve(*a)]
     )
     monkeypatch.setattr(inputs, "BLOCK_CELLS", cells)
     message = refused(f"{RUN.replace('field.nc', 'series.nc')} --reports fates.csv")

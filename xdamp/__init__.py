@@ -9,16 +9,20 @@ from xdamp.analysis.gradients import analysis_function
 from xdamp.analysis.posterior import Posterior
 from xdamp.engines.settings import Exact, MessagePassing, ThreeDVar
 from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, ObservationWarning
-from xdamp.fitting import Fit
+from xdamp.fitting.fit import Fit
+from xdamp.fitting.storage import load_fit
 from xdamp.io.fields import open_field
 from xdamp.observations.quality import QualityControl
 from xdamp.observations.reading import read_observations
+from xdamp.priors.ensemble import Ensemble
 from xdamp.priors.matern import Matern
+from xdamp.priors.wind import Wind
 from xdamp.satellites.tracks import satellite_tracks
 
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
+    "Ensemble",
     "Exact",
     "Fit",
     "InputError",
@@ -28,8 +32,10 @@ __all__ = [
     "Posterior",
     "QualityControl",
     "ThreeDVar",
+    "Wind",
     "__version__",
     "analysis_function",
+    "load_fit",
     "open_field",
     "read_observations",
     "satellite_tracks",

@@ -8,10 +8,13 @@ import xarray as xr
 
 from xdamp import metrics
 from xdamp.analysis.assimilate import analyse, sample_prior
+from xdamp.analysis.fit import fit
 from xdamp.analysis.impact import impact
 from xdamp.analysis.posterior import Posterior
+from xdamp.analysis.subjects import Settings
+from xdamp.analysis.validation import cross_validate
 from xdamp.climatology.seasonal import climatology, climatology_prior
-from xdamp.fitting import Fit, cross_validate, fit
+from xdamp.fitting.fit import Fit
 from xdamp.satellites.observe import observe, track_mask
 
 
@@ -29,10 +32,12 @@ class Accessor:
         prior: Any = None,
         *,
         obs_error: Any = None,
-        method: Any = "message-passing",
+        method: Any = None,
         interpolation: str = "linear",
         qc: Any = None,
         window: Any = None,
+        terrain: Any = None,
+        ensemble: Any = None,
         operator: Callable | None = None,
         progress: bool | None = None,
     ) -> Any:
@@ -62,16 +67,16 @@ class Accessor:
         progress
             Show a bar. The default does so on long work in a terminal or a notebook.
         """
-        settings = {"method": method, "interpolation": interpolation, "qc": qc, "window": window}
+        settings = Settings.of(method, interpolation, qc, window, terrain, ensemble)
         return analyse(
             self._field,
             obs,
             prior,
+            settings,
             obs_error=obs_error,
             operator=operator,
             progress=progress,
             detail=False,
-            **settings,
         ).mean
 
     def posterior(
@@ -80,24 +85,26 @@ class Accessor:
         prior: Any = None,
         *,
         obs_error: Any = None,
-        method: Any = "message-passing",
+        method: Any = None,
         interpolation: str = "linear",
         qc: Any = None,
         window: Any = None,
+        terrain: Any = None,
+        ensemble: Any = None,
         operator: Callable | None = None,
         progress: bool | None = None,
     ) -> Posterior:
         """As `assimilate`, with the increment, the error map, draws, each report's fate and diagnostics."""
-        settings = {"method": method, "interpolation": interpolation, "qc": qc, "window": window}
+        settings = Settings.of(method, interpolation, qc, window, terrain, ensemble)
         return analyse(
             self._field,
             obs,
             prior,
+            settings,
             obs_error=obs_error,
             operator=operator,
             progress=progress,
             detail=True,
-            **settings,
         )
 
     def fit(
@@ -110,6 +117,8 @@ class Accessor:
         interpolation: str = "linear",
         qc: Any = None,
         window: Any = None,
+        terrain: Any = None,
+        ensemble: Any = None,
     ) -> Fit:
         """Estimate a prior and the observation error from the reports' departures from this background.
 
@@ -124,8 +133,8 @@ class Accessor:
             Instead, estimate just these, and whatever has no value: any of ``"lengthscale"``, ``"sigma"``,
             ``"obs_error"``, ``"nu"``, ``"anisotropy"`` (with its angle) and ``"timescale"``.
         """
-        settings = {"interpolation": interpolation, "qc": qc, "window": window}
-        return fit(self._field, obs, prior, obs_error=obs_error, estimate=estimate, **settings)
+        settings = Settings.of(None, interpolation, qc, window, terrain, ensemble)
+        return fit(self._field, obs, prior, settings, obs_error=obs_error, estimate=estimate)
 
     def cross_validate(
         self,
@@ -136,10 +145,12 @@ class Accessor:
         seed: Any = 0,
         refit: bool = False,
         obs_error: Any = None,
-        method: Any = "message-passing",
+        method: Any = None,
         interpolation: str = "linear",
         qc: Any = None,
         window: Any = None,
+        terrain: Any = None,
+        ensemble: Any = None,
     ) -> xr.Dataset:
         """Scores on withheld reports (``rmse``, ``mae``, ``bias``), in all and by fold, and predictions.
 
@@ -150,9 +161,9 @@ class Accessor:
         refit
             `fit` the prior again on each fold's training reports, as is always done without a prior.
         """
-        settings = {"method": method, "interpolation": interpolation, "qc": qc, "window": window}
+        settings = Settings.of(method, interpolation, qc, window, terrain, ensemble)
         return cross_validate(
-            self._field, obs, prior, folds=folds, seed=seed, refit=refit, obs_error=obs_error, **settings
+            self._field, obs, prior, settings, folds=folds, seed=seed, refit=refit, obs_error=obs_error
         )
 
     def impact(

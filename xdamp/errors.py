@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -22,8 +25,27 @@ class ObservationWarning(UserWarning):
     """Reports were dropped, or look wrong."""
 
 
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For work on many slices or folds, which have much the same to say. Warnings that differ in numbers
+    are one.
+    """
+    token = _said.set(set() if _said.get() is None else _said.get())
+    try:
+        yield
+    finally:
+        _said.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the caller's own line however deep in the package the cause was found."""
+    if (said := _said.get()) is not None:
+        if (words := "".join(filter(str.isalpha, message))) in said:
+            return
+        said.add(words)
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -218,7 +218,8 @@ def test_too_large_a_problem_is_refused_at_once():
 
 def test_a_smooth_prior_names_the_engine_that_can():
     with pytest.raises(xdamp.ConvergenceError, match='method="exact"'):
-        analyse(region(), stations(region()), xdamp.Matern(300, 1, nu=3))
+        analyse(region().chunk(), stations(region()), xdamp.Matern(300, 1, nu=3), method="message-passing")
+    assert analyse(region(), stations(region()), xdamp.Matern(300, 1, nu=3)).xdamp_method == "3dvar"
 
 
 def test_the_iteration_limit_warns_with_a_fix():

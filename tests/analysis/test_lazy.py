@@ -11,7 +11,7 @@ import xarray as xr
 
 import xdamp
 from tests.dense import series, stations
-from xdamp.analysis import jobs
+from xdamp.inference import analysis
 
 PRIOR = xdamp.Matern(300, 1.5)
 
@@ -36,8 +36,10 @@ def test_outputs_stay_lazy_and_equal_the_eager_ones():
 
 
 def test_each_slice_is_solved_once(monkeypatch):
-    solved, solve = [], jobs.solve
-    monkeypatch.setattr(jobs, "solve", lambda systems, *rest: solved.extend(systems) or solve(systems, *rest))
+    solved, solve = [], analysis.solve
+    monkeypatch.setattr(
+        analysis, "solve", lambda systems, *rest: solved.extend(systems) or solve(systems, *rest)
+    )
     found = series(6).chunk(time=2).damp.posterior(stations(series(6), 60), PRIOR, obs_error=0.5)
     dask.compute(found.mean, found.increment, found.diagnostics)
     assert len(solved) == 6

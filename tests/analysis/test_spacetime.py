@@ -10,8 +10,7 @@ import xarray as xr
 import xdamp
 from tests.dense import misfit, region, series, stations
 from tests.problems import plane
-from xdamp.analysis import jobs
-from xdamp.engines.direct import variance
+from xdamp.analysis import windows
 
 HOURS = np.array([0, 3, 6, 15, 18])
 PRIOR = xdamp.Matern(0.4, 1.3, boundary="dirichlet", timescale="9h")
@@ -50,7 +49,7 @@ def compare(found, covariance, reads, obs):
     assert misfit(found.sample(150, seed=0).std("sample").values[:, 1:-1, 1:-1].ravel(), std) < 0.08
 
 
-@pytest.mark.parametrize("method", ["message-passing", "exact"])
+@pytest.mark.parametrize("method", ["message-passing", "3dvar", "exact"])
 def test_decay_equals_a_dense_joint_solve(method):
     (field, obs, reads), (t, mass) = small(), operator()
     in_space = 1.3**2 * 4 * np.pi / mass * np.linalg.inv(t @ t)
@@ -58,7 +57,8 @@ def test_decay_equals_a_dense_joint_solve(method):
     compare(field.damp.posterior(obs, PRIOR, obs_error=0.3, method=method), covariance, reads, obs)
 
 
-def test_diffusion_equals_crank_nicolson_steps():
+@pytest.mark.parametrize("method", [None, "3dvar"])
+def test_diffusion_equals_crank_nicolson_steps(method):
     from scipy.special import ellipk
 
     (field, obs, reads), (t, mass) = small(), operator()
@@ -69,7 +69,7 @@ def test_diffusion_equals_crank_nicolson_steps():
         [np.linalg.multi_dot([*carried[min(a, b) : max(a, b)], steady, np.eye(36)]) for a in range(5)]
         for b in range(5)
     ]
-    found = field.damp.posterior(obs, replace(PRIOR, dynamics="diffusion"), obs_error=0.3)
+    found = field.damp.posterior(obs, replace(PRIOR, dynamics="diffusion"), obs_error=0.3, method=method)
     compare(found, np.block(blocks), reads, obs)
 
 
@@ -83,9 +83,12 @@ def test_a_vanishing_timescale_gives_the_separate_analyses():
     assert misfit(joint - field, apart - field) < 1e-3
 
 
-def test_iterations_stay_few_at_a_long_timescale():
+@pytest.mark.parametrize("method", ["message-passing", "3dvar"])
+def test_iterations_stay_few_at_a_long_timescale(method):
     field = series(24, "1h")
-    found = field.damp.posterior(stations(field, 200), xdamp.Matern(300, 1, timescale="5D"), obs_error=0.3)
+    found = field.damp.posterior(
+        stations(field, 200), xdamp.Matern(300, 1, timescale="5D"), obs_error=0.3, method=method
+    )
     assert found.diagnostics.converged and found.diagnostics.iterations <= 30
 
 
@@ -94,19 +97,11 @@ def test_windows_join_up_and_stay_lazy(monkeypatch):
     obs = stations(field, 300).assign(time=lambda table: table.time + pd.Timedelta("2h"))
     lazy = field.chunk(time=7).damp.posterior(obs, prior, obs_error=0.5)
     assert lazy.mean.chunks[0] == (50, 50) and lazy.diagnostics.sizes == {"window": 2}
-    monkeypatch.setattr(jobs, "_SHORTEST_WINDOW", 100)
+    monkeypatch.setattr(windows, "_SHORTEST", 100)
     whole = field.damp.posterior(obs, prior, obs_error=0.5)
     assert abs(lazy.mean - whole.mean).max() < 2e-3
     assert abs(lazy.sample(seed=1) - whole.sample(seed=1)).max() < 0.01
     pd.testing.assert_frame_equal(lazy.observations, whole.observations, atol=2e-3)
-
-
-def test_the_sampled_error_map_knows_its_accuracy(monkeypatch):
-    field, obs, _ = small()
-    exact = field.damp.posterior(obs, PRIOR, obs_error=0.3).std()
-    monkeypatch.setattr(variance, "affordable", lambda *_: False)
-    sampled = field.damp.posterior(obs, PRIOR, obs_error=0.3).std()
-    assert misfit(sampled, exact) < 1.5 * sampled.xdamp_relative_error < 0.06
 
 
 def test_members_each_get_a_joint_analysis():

@@ -67,7 +67,7 @@ def test_a_dataset_gives_dicts_that_assimilate_takes(obs):
         3 * fit.prior["a"].sigma, 1e-3
     )
     analysis = both.damp.assimilate(table, fit.prior, obs_error=fit.obs_error, method="exact")
-    xr.testing.assert_allclose(analysis, both.damp.assimilate(table, method="exact"))
+    xr.testing.assert_allclose(analysis, both.damp.assimilate(table, fit, method="exact"))
 
 
 def test_a_background_of_zero_gets_a_constant_and_a_fair_one_does_not(obs):

@@ -7,20 +7,23 @@ from scipy.stats import multivariate_normal
 
 from tests.fitting.synthetic import plane, scattered
 from xdamp import Matern
-from xdamp.fitting import estimation, kernel
-from xdamp.fitting.blocks import make_blocks
+from xdamp.engines.variational.neighbours import APART, make_blocks
+from xdamp.fitting import estimation
 from xdamp.grids import find_grid
 from xdamp.priors import spectrum
-from xdamp.priors.model import build_model
+from xdamp.priors.covariance import heat as kernel
+from xdamp.priors.model import Shape, build_model
 
 
 @pytest.mark.parametrize("shape", [{}, {"nu": 2}, {"nu": 0.4}, {"nu": 0.4, "anisotropy": 3, "angle": 30}])
 def test_it_is_the_solvers_likelihood(shape):
     field, rng, prior = plane(24), np.random.default_rng(0), Matern(2.5, 1.5, **shape)
     grid = find_grid(field)
-    model = build_model(prior, grid, np.array([2.5]), np.array([1.5]))
+    model = build_model(Shape(**shape), grid, np.array([2.5]))
     size = int(np.prod(model.shape))
-    precision = np.array([model.times(unit.reshape(model.shape)).ravel() for unit in np.eye(size)])
+    precision = np.array(
+        [model.precision_product(unit.reshape(model.shape)).ravel() for unit in np.eye(size)]
+    )
     y, x = rng.uniform(9, 14, (2, 32))
     at, observer = grid.locate_on(model.mesh, y, x), np.zeros((32, size))
     np.add.at(observer, (np.arange(32)[:, None], at.cells), 1.5 * at.weights)
@@ -50,11 +53,13 @@ def test_diffusions_kernel_is_its_spectrums_transform():
 
 
 @pytest.mark.parametrize("count", [1, 31, 33, 100, 1234])
-def test_blocks_predict_each_report_once_from_earlier_ones_of_its_group(count):
+def test_blocks_predict_each_report_once_from_earlier_ones(count):
     rng = np.random.default_rng(count)
-    members, predicted = make_blocks(
-        rng.integers(0, 9, (count, 3)) * 1.0, rng.integers(0, 3, count), None, 10_000
+    group = rng.integers(0, 3, count)
+    members = np.vstack(
+        list(make_blocks(np.column_stack([rng.integers(0, 9, (count, 3)), APART * group]), 24))
     )
+    predicted = (members >= 0) & (np.arange(members.shape[1]) >= 24)
     assert sorted(members[predicted]) == list(range(count))
     block = np.empty(count, int)
     block[members[predicted]] = np.nonzero(predicted)[0]

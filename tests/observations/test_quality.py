@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +29,19 @@ def matern(lengthscale):
     return correlation
 
 
+class Isotropic(NamedTuple):
+    coordinates: np.ndarray
+    sigma: float
+    correlation: object
+
+    def among(self, rows):
+        points = self.coordinates[rows]
+        return self.sigma**2 * self.correlation(np.linalg.norm(points[:, :, None] - points[:, None], axis=3))
+
+    def is_hidden(self, rows, near):
+        return False
+
+
 def screened(points, innovation, error=0.5, sigma=2.0, lengthscale=300, cell=None, **settings):
     count = len(innovation)
     return screen(
@@ -35,7 +50,7 @@ def screened(points, innovation, error=0.5, sigma=2.0, lengthscale=300, cell=Non
         innovation=np.asarray(innovation, float),
         error=np.broadcast_to(error, count).astype(float),
         sigma=np.full(count, sigma),
-        correlation=matern(lengthscale),
+        prior=Isotropic(np.asarray(points, float), sigma, matern(lengthscale)),
         cell=np.arange(count) if cell is None else np.asarray(cell),
     )
 

@@ -29,9 +29,12 @@ def test_a_prior_is_a_frozen_value():
 @pytest.mark.parametrize(
     "bad",
     [
-        *({"lengthscale": value} for value in (0, -1, np.nan, "5 parsecs", None, True)),
+        *({"lengthscale": value} for value in (0, -1, np.nan, "5 parsecs", True)),
         *({"sigma": value} for value in (0, np.inf, "1", np.ones(3), xr.DataArray(-1.0))),
         *({"timescale": value} for value in ("0h", "-1h", 12)),
+        *({"bounds": value} for value in (0, (1, 0), (0, 1, 2), (np.nan, 1), "01")),
+        {"vertical": "-3 m"},
+        {"transform": "cube"},
         {"nu": 1.5},
         {"mean": np.nan},
         {"boundary": "closed"},

@@ -3,7 +3,7 @@
 import itertools
 import threading
 import uuid
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from math import prod
 from operator import getitem
 from typing import Any
@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xdamp.analysis.jobs import Job
-from xdamp.analysis.linear import Workspace
+from xdamp.analysis.jobs import Context, Job
 from xdamp.analysis.progress import Progress
-from xdamp.analysis.request import Request
+from xdamp.analysis.request import Block, Request
+from xdamp.errors import each_warning_once
+from xdamp.inference.analysis import Analysis
+from xdamp.inference.linear import Workspace
 from xdamp.observations import Status, warn_dropped
 
 #: Bytes of lazy results that a Posterior remembers, so that outputs computed one by one share a solve.
@@ -34,21 +36,34 @@ def _span(request: Request, layer: Any, span: range) -> Any:
     return layer[(slice(None),) * axis + (slice(span.start, span.stop),)]
 
 
+def layers_of(request: Request, block: Block, span: range) -> list[Any]:
+    """One job's, which stay lazy if they are."""
+    found = []
+    for layer in request.layers:
+        part = {
+            dim: slice(along.start, along.stop) for dim, along in zip(request.batch_dims, block, strict=True)
+        }
+        part[request.time_dim] = slice(span.start, span.stop)
+        found.append(_arranged(request, layer.isel(part, "ignore")).data)
+    return found
+
+
+#: Gives the arguments that follow a task's own, for each job; or None if the job is not needed.
+Arguments = Callable[[Job], tuple[Any, ...] | None]
+
+
 class Eager:
     """The outputs of one of ``Job``'s methods, for the whole field."""
 
-    def __init__(
-        self, request: Request, task: str, workspace: Workspace, show: bool | None, *extra: Any
-    ) -> None:
-        block = tuple(range(request.field.sizes[dim]) for dim in request.batch_dims)
-        layers = [_arranged(request, layer).values for layer in request.layers]
-        self._request, self._parts = request, []
-        with Progress(
-            show, prod(map(len, block)) * len(request.windows), str(request.field.name or "")
-        ) as bar:
-            for window in request.windows:
-                own = [_span(request, layer, window.span) for layer in layers]
-                self._parts.append(getattr(request.job(block, window), task)(own, workspace, bar, *extra))
+    def __init__(self, runner: "Runner", task: str, arguments: Arguments) -> None:
+        request = self._request = runner.request
+        self.jobs, self._parts = [], []
+        slices = prod(request.field.sizes[dim] for dim in request.batch_dims) * len(request.windows)
+        with Progress(runner.progress, slices, str(request.field.name or "")) as bar:
+            for job, analyses in runner.analyses():
+                if (extra := arguments(job)) is not None:
+                    self.jobs.append(job)
+                    self._parts.append(getattr(job, task)(analyses, Context(runner.workspace, bar), *extra))
 
     def field(self, name: str, extra: tuple[int, ...] = ()) -> Any:
         """Along the batch dimensions, then the ``extra`` axes, then the solved dimensions."""
@@ -71,7 +86,7 @@ class _Memory:
     def __init__(self, budget: int = 0) -> None:
         self.results: dict[Hashable, dict[str, Any]] = {}
         #: Outside the budget: they are small, and a long series would be solved again to list its reports.
-        self.fates: dict[Hashable, Any] = {}
+        self.feedback: dict[Hashable, Any] = {}
         self._budget, self._lock, self._warned = budget, threading.Lock(), False
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -103,18 +118,18 @@ class _Task:
     def __dask_tokenize__(self) -> str:
         return self.key
 
+    @each_warning_once()
     def __call__(self, *layers: Any) -> dict[str, Any]:
         if (result := self.memory.results.get(self.key)) is not None:
             return _copied(result)
-        result = getattr(self.job, self.task)(
-            [*map(np.asarray, layers)], self.workspace, Progress(), *self.extra
-        )
-        if "fates" in result:
-            if self.job.options.detail:
-                self.memory.fates[self.key] = result["fates"]
+        analyses = self.job.analyses([*map(np.asarray, layers)])
+        result = getattr(self.job, self.task)(analyses, Context(self.workspace, Progress()), *self.extra)
+        if "feedback" in result:
+            if self.job.plan.detail:
+                self.memory.feedback[self.key] = result["feedback"]
             # The other reasons were known, and given, before the field was read.
             known = np.concatenate([group.rows[group.status != 0] for group in self.job.reports])
-            status = result["fates"].status[~np.isin(result["fates"].rows, known)]
+            status = result["feedback"].status[~np.isin(result["feedback"].rows, known)]
             if ((status != 0) & (status != Status.THINNED)).any() and self.memory.is_first_warning():
                 warn_dropped(status, self.whole)
         self.memory.keep(self.key, result)
@@ -124,11 +139,10 @@ class _Task:
 class Lazy:
     """The same as dask arrays, which all draw on the one task for a chunk."""
 
-    def __init__(
-        self, request: Request, task: str, workspace: Workspace, show: bool | None, *extra: Any
-    ) -> None:
+    def __init__(self, runner: "Runner", task: str, arguments: Arguments) -> None:
         from dask.highlevelgraph import HighLevelGraph
 
+        request = runner.request
         self._request, self._name = request, f"xdamp-{task}-{uuid.uuid4().hex}"
         chunked = [layer.chunksizes for layer in (request.field.variable, *request.layers) if layer.chunks]
         self._chunks = [
@@ -136,18 +150,25 @@ class Lazy:
             for dim in request.batch_dims
         ]
         layers = [self._blocked(layer) for layer in request.layers]
-        memory = self._memory = _Memory(_REMEMBERED if request.options.detail and task == "analyse" else 0)
+        memory = self._memory = _Memory(_REMEMBERED if request.plan.detail and task == "analyse" else 0)
         edges = [list(itertools.pairwise(itertools.accumulate(sizes, initial=0))) for sizes in self._chunks]
         self._tasks: dict[Any, Any] = {}
         whole = prod(map(len, edges)) * len(request.windows) == 1
-        for index in np.ndindex(*map(len, edges), len(request.windows)):
-            block = tuple(range(*edge[i]) for edge, i in zip(edges, index, strict=False))
-            at = (index if request.time_dim is not None else index[:-1]) + (0,) * len(
-                request.options.grid.dims
-            )
+        indices = list(np.ndindex(*map(len, edges), len(request.windows)))
+        blocks = [tuple(range(*edge[i]) for edge, i in zip(edges, index, strict=False)) for index in indices]
+        jobs = request.jobs(zip(blocks, (request.windows[index[-1]] for index in indices), strict=True))
+        self.jobs = []
+        for index, job in zip(indices, jobs, strict=True):
+            if (extra := arguments(job)) is None:
+                continue
+            at = index if request.time_dim is not None else index[:-1]
+            at += (0,) * (len(request.batch_dims + request.solved_dims) - len(at))
             keys = [(a.name, *(i % n for i, n in zip(at, a.numblocks, strict=True))) for a in layers]
-            job = request.job(block, request.windows[index[-1]])
-            self._tasks[self._name, *index] = (_Task(job, task, extra, workspace, memory, whole), *keys)
+            self.jobs.append(job)
+            self._tasks[self._name, *index] = (
+                _Task(job, task, extra, runner.workspace, memory, whole),
+                *keys,
+            )
         self._graph = HighLevelGraph.from_collections(self._name, self._tasks, layers)
 
     def _blocked(self, layer: xr.Variable) -> Any:
@@ -185,8 +206,14 @@ class Lazy:
     def field(self, name: str, extra: tuple[int, ...] = ()) -> Any:
         request = self._request
         times = [] if request.time_dim is None else [tuple(len(window.core) for window in request.windows)]
-        chunks = [*self._chunks, *((n,) for n in extra), *times, *((n,) for n in request.options.grid.shape)]
-        return self._array(name, getitem, chunks, request.options.dtype, len(self._chunks) + len(extra))
+        whole = request.solved_dims[len(times) :]
+        chunks = [
+            *self._chunks,
+            *((n,) for n in extra),
+            *times,
+            *((request.field.sizes[dim],) for dim in whole),
+        ]
+        return self._array(name, getitem, chunks, request.plan.dtype, len(self._chunks) + len(extra))
 
     def figures(self, count: int) -> Any:
         chunks = [*self._chunks, (1,) * len(self._request.windows), (count,)]
@@ -196,8 +223,8 @@ class Lazy:
         import dask
         from dask.delayed import Delayed
 
-        if name == "fates" and len(self._memory.fates) == len(self._tasks):
-            return [self._memory.fates[task.key] for task, *_ in self._tasks.values()]
+        if name == "feedback" and len(self._memory.feedback) == len(self._tasks):
+            return [self._memory.feedback[task.key] for task, *_ in self._tasks.values()]
         results: list[Any] = [Delayed(key, self._graph, layer=self._name) for key in self._tasks]
         return list(dask.compute(*(result[name] for result in results)))
 
@@ -206,5 +233,35 @@ def _with_window_axis(result: dict[str, Any], name: str) -> np.ndarray:
     return result[name][..., None, :]
 
 
-def run(request: Request, task: str, workspace: Workspace, show: bool | None, *extra: Any) -> Eager | Lazy:
-    return (Lazy if request.is_lazy else Eager)(request, task, workspace, show, *extra)
+class Runner:
+    """Runs a request's tasks. An eager posterior keeps each slice's analysis, which later tasks then
+    start from.
+    """
+
+    def __init__(self, request: Request, progress: bool | None) -> None:
+        self.request, self.progress, self.workspace = request, progress, Workspace()
+        self._kept: list[tuple[Job, list[Analysis]]] = []
+
+    def run(self, task: str, arguments: Arguments = lambda _: ()) -> Eager | Lazy:
+        return (Lazy if self.request.is_lazy else Eager)(self, task, arguments)
+
+    def analyses(self) -> Iterator[tuple[Job, Iterable[Analysis]]]:
+        request = self.request
+        if self._kept:
+            yield from self._kept
+            return
+        block = tuple(range(request.field.sizes[dim]) for dim in request.batch_dims)
+        for job in request.jobs((block, window) for window in request.windows):
+            analyses = job.analyses(
+                [np.asarray(layer) for layer in layers_of(request, block, job.window.span)]
+            )
+            if request.plan.detail:
+                self._kept.append((job, []))
+                analyses = _keeping(analyses, self._kept[-1][1])
+            yield job, analyses
+
+
+def _keeping(analyses: Iterator[Analysis], kept: list[Analysis]) -> Iterator[Analysis]:
+    for analysis in analyses:
+        kept.append(analysis)
+        yield analysis

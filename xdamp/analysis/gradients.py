@@ -10,17 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from xdamp import observations
-from xdamp.analysis.case import mesh_observer
-from xdamp.analysis.layers import find_layers
+from xdamp.analysis.blocks import layers_of
+from xdamp.analysis.quantities import is_direction
+from xdamp.analysis.request import make_request
+from xdamp.analysis.subjects import Settings, Subject
 from xdamp.engines.equations import Array
 from xdamp.errors import InputError
 from xdamp.grids import find_grid
 from xdamp.observations import Reports, Status
 from xdamp.pairing import choose
 from xdamp.priors import spectrum
+from xdamp.priors.domain import cells_are_nodes
 from xdamp.priors.matern import Matern
-from xdamp.priors.model import build_model
 from xdamp.priors.precision import Discretisation
+from xdamp.priors.terms.matern import MaternTerm
 
 _MAX_ITERATIONS = 500
 
@@ -57,14 +60,17 @@ def one_slice(field: Any, prior: Matern) -> xr.DataArray:
         raise InputError(
             f"The field must be one slice, but has {extra}. Select one, and use jax.vmap for more."
         )
-    if not isinstance(prior, Matern):
-        raise InputError(f"prior={prior!r} must be an xdamp.Matern.")
+    if not isinstance(prior, Matern) or not prior._is_complete:
+        raise InputError(f"prior={prior!r} must be one xdamp.Matern, with its lengthscale and sigma.")
     lacking = {
         "nu above 1": prior.nu > 1,
         "a lengthscale map": isinstance(prior.lengthscale, xr.DataArray),
         "covariates": prior.covariates is not None,
         "a barrier": prior.barrier,
         "positive=True": prior.positive,
+        "a transform or bounds": prior.transform is not None or prior.bounds is not None,
+        "diffusion": prior.dynamics != "decay",
+        "a direction": is_direction(field),
     }
     if any(lacking.values()):
         raise InputError(f"Gradients are not offered with {', '.join(k for k, v in lacking.items() if v)}.")
@@ -75,34 +81,50 @@ class AnalysisFunction:
     def __init__(
         self, field: xr.DataArray, reports: Reports, prior: Matern, interpolation: str, tolerance: float
     ) -> None:
-        grid = find_grid(field)
-        background, length, sigma = (
-            np.asarray(
-                layer.set_dims(dict(field.sizes)).transpose(*grid.dims) if layer.ndim else layer, float
-            )
-            for layer in find_layers(field, grid, prior)
+        # Values come with each call, so a report is not dropped for lacking one now.
+        status = np.where(reports.status == Status.MISSING_VALUE, 0, reports.status).astype(np.uint8)
+        subject = Subject(
+            field, replace(reports, status=status), replace(prior, timescale=None, vertical=None)
         )
+        request = make_request([subject], Settings.of(interpolation=interpolation))
+        (job,) = request.jobs([((), request.windows[0])])
+        ((part, _),) = job.slices([np.asarray(layer) for layer in layers_of(request, (), job.window.span)])
+        (term,), rows, grid = part.terms, part.reports.rows, request.plan.grid
+        assert isinstance(term, MaternTerm)
+        if not np.array_equal(part.reports.value, reports.value[rows], equal_nan=True):
+            raise InputError(
+                "Gradients are not offered for profiles. Interpolate them to the field's level first."
+            )
         self._order = [field.dims.index(dim) for dim in grid.dims]
         self._shape, self._prior, self._tolerance = field.shape, prior, tolerance
-        background = np.broadcast_to(background, grid.shape)
+        background = part.variables[0].state[0, 0].astype(float)
         self.background, self._valid = background.transpose(np.argsort(self._order)), ~np.isnan(background)
-        self._model = model = build_model(prior, grid, length, sigma)
+        self._model = model = term.model
+        self._sigma = (
+            term.sigma.item() if term.sigma.size == 1 else grid.to_mesh(model.mesh, term.sigma[0, 0])
+        )
+        self.status = request.matched[0].reports.status.copy()
+        self.status[rows] = part.status
 
-        location = grid.locate(reports.y, reports.x, interpolation)
-        kept = location.weights * self._valid.ravel()[location.cells]
-        share = kept.sum(1, keepdims=True)
-        self._location = replace(location, weights=kept / np.where(share > 0, share, 1))
-        self.status = np.where(reports.status == Status.MISSING_VALUE, 0, reports.status).astype(np.uint8)
-        observations.mark(self.status, ~location.inside, Status.OFF_GRID)
-        observations.mark(self.status, share[:, 0] == 0, Status.MASKED_CELL)
-        on_mesh = grid.locate_on(model.mesh, reports.y, reports.x, interpolation)
-        self._observer = mesh_observer(replace(model, scale=1.0), on_mesh, self._valid)
-        if len(grid.dims) == 2:  # Each cell is a node.
+        def for_all(at: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """With a row that reads nothing for each report that does not serve the slice."""
+            found = (
+                np.zeros((len(reports), weights.shape[1]), int),
+                np.zeros((len(reports), weights.shape[1])),
+            )
+            found[0][rows], found[1][rows] = at.cells, weights
+            return found
+
+        on_grid, on_mesh = part.sites.locate(), term.reading(part.sites)
+        kept = on_grid.weights * self._valid.ravel()[on_grid.cells]
+        self._on_grid = for_all(on_grid, kept / np.maximum(kept.sum(1, keepdims=True), 1e-300))
+        self._on_mesh = for_all(on_mesh, on_mesh.weights)
+        if cells_are_nodes(grid):
             nodes = grid.from_mesh(model.mesh, np.arange(np.prod(model.shape)).reshape(model.shape))
             self._back = nodes[..., None].astype(int), np.ones(1)
         else:
             at = grid.locate_on(model.mesh, *grid.positions())
-            self._back = at.cells, at.weights
+            self._back = tuple(each.reshape(*grid.shape, -1) for each in (at.cells, at.weights))
 
     def _edges(self, anisotropy: Array, angle: Array) -> dict:
         """They are linear in the diffusion tensor, so three priors span all."""
@@ -120,7 +142,7 @@ class AnalysisFunction:
         import jax.numpy as jnp
 
         known = jnp.where(self._valid, jnp.transpose(background, self._order), 0.0)
-        return values - (known.ravel()[self._location.cells] * self._location.weights).sum(1)
+        return values - (known.ravel()[self._on_grid[0]] * self._on_grid[1]).sum(1)
 
     def __call__(
         self,
@@ -163,8 +185,8 @@ class AnalysisFunction:
                 prior.angle if angle is None else angle,
             )
             precision = precision._replace(edges=self._edges(*ellipse))
-        scale = model.scale if sigma is None else sigma * (model.scale if np.ndim(model.scale) else 1.0)
-        cells, weights = self._observer.cells, self._observer.weights
+        scale = self._sigma if sigma is None else sigma * (self._sigma if np.ndim(self._sigma) else 1.0)
+        cells, weights = self._on_mesh
         weights = weights * (jnp.ravel(scale)[cells] if jnp.ndim(scale) else scale)
 
         used = (self.status == 0) & jnp.isfinite(values)

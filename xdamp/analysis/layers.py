@@ -12,40 +12,48 @@ from xdamp.errors import InputError, warn
 from xdamp.grids import EARTH_RADIUS, Grid
 from xdamp.lengths import is_length, length_factor, to_length
 from xdamp.pairing import choose, match_batches, match_cells, narrow
-from xdamp.priors.matern import Matern
+from xdamp.priors.prior import Whole
 
 _MEAN = "prior's mean"
 
 
-def find_layers(field: xr.DataArray, grid: Grid, prior: Matern) -> list[xr.Variable]:
-    """The background, the lengthscale, sigma and then each covariate. Lazy ones stay lazy."""
-    unit = field.attrs.get("units")
-    background = field.variable
-    if prior.mean is not None:
-        background = units.convert(_placed(prior.mean, field, grid, _MEAN), _units(prior.mean), unit)
-        background = _with_coast(background, field, grid, prior)
-    sigma = _placed(prior.sigma, field, grid, "sigma map")
-    if not prior.positive:
-        sigma = units.convert(sigma, _units(prior.sigma), unit, difference=True)
-    if isinstance(prior.lengthscale, xr.DataArray):
+def background_layer(field: xr.DataArray, grid: Grid, settings: Whole) -> xr.Variable:
+    """Like every layer, it stays lazy if it is."""
+    if settings.mean is None:
+        return field.variable
+    mean = units.convert(
+        placed(settings.mean, field, grid, _MEAN), _units(settings.mean), field.attrs.get("units")
+    )
+    return _with_coast(mean, field, grid, settings.barrier)
+
+
+def spread_layer(given: Any, field: xr.DataArray, grid: Grid, role: str, in_field_units: bool) -> xr.Variable:
+    """A standard deviation, as a number or a map."""
+    layer, unit = placed(given, field, grid, role), field.attrs.get("units")
+    return units.convert(layer, _units(given), unit, difference=True) if in_field_units else layer
+
+
+def length_layer(given: Any, field: xr.DataArray, grid: Grid, name: str = "lengthscale") -> xr.Variable:
+    """In the grid's unit."""
+    if isinstance(given, xr.DataArray):
         # A map made with full_like(field) keeps the field's units, which then say nothing.
-        own = _units(prior.lengthscale)
-        own = None if own == unit and not is_length(own) else own
-        factor = length_factor(own, grid.length_unit, grid.on_sphere)
-        lengthscale = _placed(prior.lengthscale, field, grid, "lengthscale map") * factor
+        own = _units(given)
+        own = None if own == field.attrs.get("units") and not is_length(own) else own
+        layer = placed(given, field, grid, f"{name} map") * length_factor(
+            own, grid.length_unit, grid.on_sphere
+        )
     else:
-        lengthscale = xr.Variable((), to_length(prior.lengthscale, grid.length_unit, grid.on_sphere))
-    if lengthscale.chunks is None and lengthscale.notnull().any():
-        _check_lengthscale(float(np.nanmedian(lengthscale.values)), grid)
-    covariates = [_placed(v, field, grid, f"covariate {k!r}") for k, v in (prior.covariates or {}).items()]
-    return [background, lengthscale, sigma, *covariates]
+        layer = xr.Variable((), to_length(given, grid.length_unit, grid.on_sphere, name))
+    if layer.chunks is None and layer.notnull().any():
+        _check_lengthscale(float(np.nanmedian(layer.values)), grid)
+    return layer
 
 
 def _units(given: Any) -> str | None:
     return given.attrs.get("units") if isinstance(given, xr.DataArray) else None
 
 
-def _placed(given: Any, field: xr.DataArray, grid: Grid, role: str) -> xr.Variable:
+def placed(given: Any, field: xr.DataArray, grid: Grid, role: str) -> xr.Variable:
     if not isinstance(given, xr.DataArray):
         return xr.Variable((), float(given))
     given = match_batches(narrow(choose(given, None, role), field, role), field, grid, role)
@@ -77,16 +85,16 @@ def _check_reach(field: xr.DataArray, reached: np.ndarray, grid: Grid, role: str
     wanted = _has_values(field, grid)
     if missed := np.count_nonzero(~reached & (wanted | ~wanted.any()) & ~np.isnan(grid.positions()[0])):
         fault = f"The {role} does not cover {missed:,} of the field's {grid.size:,} cells"
-        if role == _MEAN:
+        if role in (_MEAN, "terrain"):
             raise InputError(f"{fault}. Give one on a wider grid, or select the part of the field it covers.")
         if role.endswith(" map"):
             warn(f"{fault}, which get its nearest value.")
 
 
-def _with_coast(mean: xr.Variable, field: xr.DataArray, grid: Grid, prior: Matern) -> xr.Variable:
+def _with_coast(mean: xr.Variable, field: xr.DataArray, grid: Grid, has_barrier: bool) -> xr.Variable:
     """The mean's NaN cells are the result's, which the caller may not expect if the field has its own."""
     if not set(grid.dims) <= set(mean.dims):  # A number has no coast for a barrier, so the field lends its.
-        return xr.where(field.variable.notnull(), mean, np.nan) if prior.barrier else mean
+        return xr.where(field.variable.notnull(), mean, np.nan) if has_barrier else mean
     if mean.chunks is None and field.chunks is None and (gaps := mean.isnull()).any():
         wanted = _has_values(field, grid)
         lost = np.count_nonzero(gaps.any(set(mean.dims) - set(grid.dims)) & xr.Variable(grid.dims, wanted))

@@ -1,7 +1,8 @@
-"""One field's analysis, with the caller's labels put back on it."""
+"""The analysis of variables that were solved together, with the caller's labels put back on it."""
 
 from collections.abc import Hashable
 from functools import cached_property
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -10,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from xdamp._version import __version__
-from xdamp.analysis import blocks, fates, limits
-from xdamp.analysis.diagnostics import FIGURES
-from xdamp.analysis.linear import Workspace
+from xdamp.analysis import feedback
+from xdamp.analysis.blocks import Runner
 from xdamp.analysis.request import Request
 from xdamp.errors import InputError
+from xdamp.inference import limits
+from xdamp.inference.diagnostics import FIGURES
 from xdamp.observations import warn_dropped
 
 #: They describe the background's values or packing, and would mask or bend the analysis when it is read.
@@ -33,119 +35,183 @@ _STALE = frozenset(
     ]
 )
 
+Fields = dict[Hashable, xr.DataArray]
+
 
 class Outcome:
-    def __init__(self, request: Request, progress: bool | None, notes: dict[str, Any] | None = None) -> None:
-        """``notes`` go into the attrs. Without any, dropped reports give no warning."""
-        self.request, self._progress, self._notes = request, progress, notes or {}
-        self._workspace = Workspace()
-        self._analysis = blocks.run(request, "analyse", self._workspace, progress)
-        if notes is not None:
-            warn_dropped(request.reports.status if request.is_lazy else self._status)
+    """Each result is a dict by variable name."""
+
+    def __init__(self, request: Request, progress: bool | None) -> None:
+        self.request, self.runner = request, Runner(request, progress)
+        self._analysis = self.runner.run("analyse")
+        self._maps: dict[bool, Fields] = {}
+
+    def statuses(self) -> list[np.ndarray]:
+        """Of each variable's reports. A lazy field is computed."""
+        return [
+            feedback.final_status(each.reports, own)
+            for each, own in zip(self.request.matched, self._feedback, strict=True)
+        ]
+
+    def warn_of_dropped_reports(self) -> None:
+        request = self.request
+        statuses = [each.reports.status for each in request.matched] if request.is_lazy else self.statuses()
+        for status in [each for each in statuses if len(each)] or statuses[:1]:
+            warn_dropped(status)
 
     @cached_property
-    def _fates(self) -> fates.Fates:
-        return fates.join(self._analysis.collect("fates"))
+    def _feedback(self) -> list[feedback.Feedback]:
+        found, counts = (
+            feedback.join(self._analysis.collect("feedback")),
+            [v.count for v in self.request.plan.variables],
+        )
+        if len(counts) == 1:
+            return [found]
+        starts = np.cumsum([0, *counts])
+        parts = (found.take((found.rows >= a) & (found.rows < b)) for a, b in pairwise(starts))
+        return [part._replace(rows=part.rows - start) for part, start in zip(parts, starts, strict=False)]
 
-    @property
-    def _status(self) -> np.ndarray:
-        return fates.final_status(self.request.reports, self._fates)
-
-    def _labelled(self, data: Any, what: str | None = None, extra: tuple[Hashable, ...] = ()) -> xr.DataArray:
-        request, field = self.request, self.request.field
-        attrs = {k: v for k, v in field.attrs.items() if k not in _STALE and not str(k).startswith("xdamp_")}
+    def attrs(self, variable: int, what: str | None = None) -> dict[Hashable, Any]:
+        """Those of the analysis, or of ``what`` else is derived from it."""
+        plan, subject = self.request.plan, self.request.subjects[variable]
+        attrs = {
+            k: v
+            for k, v in subject.field.attrs.items()
+            if k not in _STALE and not str(k).startswith("xdamp_")
+        }
         if what is not None:
-            subject = attrs.get("long_name", field.name or "the field")
+            described = attrs.get("long_name", subject.name or "the field")
             attrs = {key: attrs[key] for key in ("units", "grid_mapping") if key in attrs}
-            attrs["long_name"] = f"{what} of {subject}"
+            attrs["long_name"] = f"{what} of {described}"
         attrs |= {
             "xdamp_version": __version__,
-            "xdamp_prior": repr(request.prior),
-            "xdamp_method": request.options.engine._name,
-            "xdamp_interpolation": request.options.interpolation,
-            **self._notes,
+            "xdamp_prior": repr(subject.prior),
+            "xdamp_method": plan.method.engine._name,
+            "xdamp_interpolation": plan.interpolation,
         }
-        values = xr.Variable((*request.batch_dims, *extra, *request.solved_dims), data).transpose(
-            *extra, *field.dims
-        )
-        result = xr.DataArray(values, field.coords, name=field.name, attrs=attrs)
-        result.encoding = {key: field.encoding[key] for key in ("grid_mapping",) if key in field.encoding}
-        return result
+        if subject.is_fitted:
+            attrs["xdamp_fitted"] = "yes"
+        if isinstance(subject.obs_error, int | float | np.number):
+            attrs["xdamp_obs_error"] = float(subject.obs_error)
+        if what is None and (statistic := plan.variables[variable].link.statistic):
+            attrs["xdamp_statistic"] = statistic
+        return attrs
+
+    def _labelled(self, data: Any, what: str | None = None, extra: tuple[Hashable, ...] = ()) -> Fields:
+        """``data`` are along the batch dimensions, the ``extra`` ones, the variables and the solved ones."""
+        request, found = self.request, {}
+        for number, subject in enumerate(request.subjects):
+            field, own = (
+                subject.field,
+                data[(slice(None),) * (len(request.batch_dims) + len(extra)) + (number,)],
+            )
+            own = own.astype(field.dtype, copy=False) if field.dtype.kind == "f" else own
+            values = xr.Variable((*request.batch_dims, *extra, *request.solved_dims), own).transpose(
+                *extra, *field.dims
+            )
+            result = found[field.name] = xr.DataArray(
+                values, field.coords, name=field.name, attrs=self.attrs(number, what)
+            )
+            result.encoding = {key: field.encoding[key] for key in ("grid_mapping",) if key in field.encoding}
+        return found
 
     def _require_room(self, fields: int, what: str) -> None:
         request = self.request
-        cells = request.options.grid.size if request.is_lazy else request.field.size
-        fix = "Ask for fewer draws or slices at a time."
-        limits.require_memory(fields * cells * request.options.dtype.itemsize, what, fix)
+        cells = len(request.subjects) * (request.plan.grid.size if request.is_lazy else request.field.size)
+        limits.require_memory(
+            fields * cells * request.plan.dtype.itemsize, what, "Ask for fewer draws or slices at a time."
+        )
 
     @cached_property
-    def mean(self) -> xr.DataArray:
-        mean = self._analysis.field("mean")
-        # Draws are made about it later, so what the caller may change in place must be a copy.
-        return self._labelled(mean.copy() if self.request.options.detail else mean)
+    def mean(self) -> Fields:
+        return self._labelled(self._analysis.field("mean", (len(self.request.subjects),)))
 
     @cached_property
-    def increment(self) -> xr.DataArray:
-        return self._labelled(self._analysis.field("increment"), "analysis increment")
+    def increment(self) -> Fields:
+        return self._labelled(
+            self._analysis.field("increment", (len(self.request.subjects),)), "analysis increment"
+        )
 
-    @cached_property
-    def std(self) -> xr.DataArray:
-        self._require_room(1, "The error map")
-        found = blocks.run(self.request, "std", self._workspace, self._progress)
-        std = found.field("std")
-        if self.request.prior.positive:
-            std = self._analysis.field("mean") * np.exp(std**2 / 2) * np.sqrt(np.expm1(std**2))
-        result = self._labelled(std, "analysis error (standard deviation)")
-        if "standard_name" in self.request.field.attrs:
-            result.attrs["standard_name"] = f"{self.request.field.attrs['standard_name']} standard_error"
-        if not self.request.is_lazy:
-            result.attrs["xdamp_relative_error"] = max(found.collect("error"))
-        return result
+    def std(self, exact: bool) -> Fields:
+        if exact not in self._maps:
+            self._require_room(1, "The error map")
+            found = self.runner.run("std", lambda _: (exact,))
+            fields = self._labelled(
+                found.field("std", (len(self.request.subjects),)), "analysis error (standard deviation)"
+            )
+            for subject, result in zip(self.request.subjects, fields.values(), strict=True):
+                if subject.field.attrs.get("standard_name", "unknown") != "unknown":
+                    result.attrs["standard_name"] = f"{subject.field.attrs['standard_name']} standard_error"
+                if not self.request.is_lazy:
+                    result.attrs["xdamp_relative_error"] = float(np.max(found.collect("error")))
+            self._maps[exact] = fields
+        return {
+            name: field.copy(deep=False, data=field.data.copy()) for name, field in self._maps[exact].items()
+        }
 
-    def sample(self, n: int | None, seed: int) -> xr.DataArray:
+    def sample(self, n: int | None, seed: int) -> Fields:
         if n is not None and (not isinstance(n, Integral) or isinstance(n, bool) or n < 1):
             raise InputError(f"n={n!r} must be a whole number of draws, 1 or more.")
         if n is not None and "sample" in self.request.field.dims:
             raise InputError("The field already has a 'sample' dimension. Rename it, or select one sample.")
         count, axis = int(n or 1), len(self.request.batch_dims)
         self._require_room(2 * count, f"A sample of {count:,}")
-        draws = blocks.run(self.request, "draw", self._workspace, self._progress, count, seed).field(
-            "draws", (count,)
+        draws = self.runner.run("draw", lambda _: (count, seed)).field(
+            "draws", (count, len(self.request.subjects))
         )
-        mean = self._analysis.field("mean")[(slice(None),) * axis + (None,)]
-        draws = mean * np.exp(draws) if self.request.prior.positive else mean + draws
         if n is None:
             return self._labelled(draws[(slice(None),) * axis + (0,)])
-        return self._labelled(draws, extra=("sample",)).assign_coords(sample=np.arange(count))
+        fields = self._labelled(draws, extra=("sample",))
+        return {name: field.assign_coords(sample=np.arange(count)) for name, field in fields.items()}
 
     @cached_property
-    def observations(self) -> pd.DataFrame:
-        return fates.table(self.request.reports, self._fates, self.request.options, self.request.field.name)
+    def observations(self) -> dict[Hashable, pd.DataFrame]:
+        request = self.request
+        return {
+            subject.name: feedback.table(
+                request.matched[number].reports, self._feedback[number], request.plan, number
+            )
+            for number, subject in enumerate(request.subjects)
+        }
 
     @cached_property
-    def diagnostics(self) -> xr.Dataset:
-        request, names = self.request, self.request.options.covariates
-        terms = [] if names is None else ["constant", *names]
-        figures, dims = self._analysis.figures(len(FIGURES) + len(terms)), request.batch_dims
-        if len(request.windows) > 1:
-            dims = (*dims, "window")
-        else:
-            figures = figures[..., 0, :]
+    def diagnostics(self) -> dict[Hashable, xr.Dataset]:
+        plan = self.request.plan
+        sizes = [len(FIGURES) + len(plan.levels) * len(variable.covariates) for variable in plan.variables]
+        figures, starts = self._analysis.figures(sum(sizes)), np.cumsum([0, *sizes])
+        return {
+            variable.name: self._diagnostics(number, figures[..., starts[number] : starts[number + 1]])
+            for number, variable in enumerate(plan.variables)
+        }
+
+    def _diagnostics(self, variable: int, figures: Any) -> xr.Dataset:
+        """``figures`` are along the batch dimensions, and then the windows."""
+        request, dims = self.request, (*self.request.batch_dims, "window")
         found = xr.Dataset(
             {
                 name: (dims, figures[..., k].astype(kind), {"long_name": meaning})
                 for k, (name, kind, meaning) in enumerate(FIGURES)
-            },
-            {
-                name: coord.variable
-                for name, coord in request.field.coords.items()
-                if coord.dims and {*coord.dims} <= {*dims}
-            },
+            }
         )
-        if terms:
-            found["coefficient"] = (*dims, "covariate"), figures[..., len(FIGURES) :]
-            found = found.assign_coords(covariate=terms)
-        return found
+        if names := [covariate.name for covariate in request.plan.variables[variable].covariates]:
+            slopes = figures[..., len(FIGURES) :].reshape(*figures.shape[:-1], -1, len(names))
+            by_level = xr.Variable((*dims, request.level_dim or "one level", "covariate"), slopes)
+            found["coefficient"] = by_level.isel({"one level": 0}, "ignore")
+            found = found.assign_coords(covariate=names)
+        if request.subjects[variable].is_automatic:
+            # The figures keep the field's dimensions whether or not the automatic model joined them.
+            window = np.concatenate([[k] * len(each.core) for k, each in enumerate(request.windows)])
+            found = found.isel(
+                window=0 if request.time_dim is None else xr.Variable(request.time_dim, window)
+            )
+            if request.level_dim is not None:
+                found = found.broadcast_like(xr.DataArray(request.plan.levels, dims=[request.level_dim]))
+        elif len(request.windows) == 1:
+            found = found.isel(window=0)
+        coords = request.field.coords.items()
+        return found.assign_coords(
+            {name: c.variable for name, c in coords if c.dims and {*c.dims} <= {*found.dims}}
+        )
 
 
 def as_seed(seed: Any) -> int:

@@ -1,5 +1,6 @@
 """The prior and the error that the options state, completed by a fit."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -27,23 +28,23 @@ def complete(
     if not missing and error is not None:
         return start, error, {}
     try:
-        reports = collect(obs, field, grid, obs_error=error)
+        collect(obs, field, grid, obs_error=error)
     except InputError as fault:
         # A column of errors with a fault in it is for the user to mend, not for a fit to replace.
         if "no 'error' column" not in str(fault):
             raise
-        reports = collect(obs, field, grid, need_error=False)
+        collect(obs, field, grid, need_error=False)
         missing.append("obs_error")
     if not missing:
         return start, error, {}
-
-    from xdamp.fitting.fit import fit_reports
 
     # With nothing stated this is the fit that Python makes, which may add a constant bias.
     blank = missing[:2] == list(_SIZES) and start == Matern(1.0, 1.0)
     if "lengthscale" in missing:
         start = replace(start, lengthscale=grid.spacing)
-    found, _ = fit_reports(field, reports, None if blank else start, missing, warn_if_empty=False, **settings)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*no report is usable")  # The analysis says so.
+        found = field.damp.fit(obs, None if blank else start, obs_error=error, estimate=missing, **settings)
     error = found.obs_error if "obs_error" in missing else error
     if not found.count:  # No report is usable, so these numbers are placeholders that change nothing.
         return found.prior, error, {}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,8 @@ PAIRS = ([(0, 0), (1, 1), (2, 2), (3, 3)], [(0, 1), (2, 3)], [(1, 2)], [(0, 2), 
 class Interpolation:
     """H: each report reads one node, or the corners (j, i), (j, i + 1), (j + 1, i), (j + 1, i + 1).
 
-    If the shape leads with time, they are followed by the same at the next time, in the same proportions.
+    If the shape leads with time, they are followed by the same at the next time. Only the normal equations
+    rely on this order, and on both times having the same proportions.
     """
 
     shape: tuple[int, ...]
@@ -31,6 +33,19 @@ class Interpolation:
         return Interpolation(
             self.shape, *(np.take_along_axis(a, corner, 1) for a in (self.cells, self.weights))
         )
+
+    def take(self, rows: Any) -> "Interpolation":
+        """For the reports picked by a slice, positions or a mask."""
+        return Interpolation(self.shape, self.cells[rows], self.weights[rows])
+
+    @property
+    def matrix(self) -> Any:
+        """As a SciPy sparse array."""
+        from scipy.sparse import csr_array
+
+        count, corners = self.cells.shape
+        starts = corners * np.arange(count + 1)
+        return csr_array((self.weights.ravel(), self.cells.ravel(), starts), (count, prod(self.shape)))
 
     def equals(self, other: "Interpolation") -> bool:
         return np.array_equal(self.cells, other.cells) and np.array_equal(self.weights, other.weights)

@@ -5,10 +5,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from numbers import Integral, Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from xdamp.engines.equations import NormalEquations, Solver
-from xdamp.errors import InputError
+from xdamp.engines.problem import Problem, WeightSolver
+from xdamp.errors import ConvergenceError, InputError
+
+#: The exact engine writes out the covariance of a sum between at most this many reports, which takes 200 MB.
+MOST_DENSE_REPORTS = 5_000
+
+
+class Refusal(InputError, ConvergenceError):
+    """A named method cannot solve this problem. Scripts may catch it as either kind."""
+
+
+class Needs(NamedTuple):
+    """What is known of a problem at the call, before any field is read."""
+
+    #: What stands in the way of one sparse precision, such as "a sum of terms"; None if nothing does.
+    dense_because: str | None = None
+    degree: int = 2  #: Of the precision, as a polynomial in the Laplacian.
+    joins_times: bool = False
+    has_diffusion: bool = False
+    has_barrier: bool = False
+    reports: int = 0  #: The most in one slice.
 
 
 class Engine(ABC):
@@ -19,11 +39,30 @@ class Engine(ABC):
     _is_exact: ClassVar[bool] = True  #: It reaches the posterior mean.
 
     @abstractmethod
-    def _prepare(self, problem: NormalEquations) -> Solver: ...
+    def _refusal(self, needs: Needs) -> str | None:
+        """What it cannot do, if anything."""
+
+    def _refuse(self, needs: Needs) -> None:
+        """Raise if it cannot solve this, and name the engines that can."""
+        if (reason := self._refusal(needs)) is not None:
+            able = [f'method="{each._name}"' for each in (ThreeDVar(), Exact()) if not each._refusal(needs)]
+            raise Refusal(
+                f"The {self._name} engine cannot {reason}. Leave method out, or use {' or '.join(able)}."
+            )
+
+    def _solves_for_weights(self, needs: Needs) -> bool:
+        """Whether it works in observation space, and not on the normal equations."""
+        return False
+
+    def _prepare(self, problem: NormalEquations) -> Solver:
+        raise NotImplementedError
+
+    def _prepare_weights(self, problem: Problem) -> WeightSolver:
+        raise NotImplementedError
 
     @abstractmethod
     def _memory(self, shape: tuple[int, ...], degree: int) -> float:
-        """Roughly the peak bytes in this process for a lattice, which leads with time if that is coupled."""
+        """Roughly the peak bytes in this process for the normal equations, which may lead with time."""
 
     def _tightened(self) -> "Engine":
         """For solves whose small differences matter."""
@@ -54,11 +93,6 @@ class _Iterative(Engine):
             self._require("devices", valid, "a list of distinct JAX devices, such as jax.devices()")
             object.__setattr__(self, "devices", devices)
 
-    def _prepare(self, problem: NormalEquations) -> Solver:
-        from xdamp.engines.message_passing.iterative import prepare
-
-        return prepare(problem, self.tolerance, self.max_iterations, self.devices)
-
     def _memory(self, shape: tuple[int, ...], degree: int) -> float:
         processes = len({device.process_index for device in self.devices or ()}) or 1
         return prod(shape) * (80 + (400 if len(shape) == 2 else 700) / processes)
@@ -73,7 +107,9 @@ class _Iterative(Engine):
 
 @dataclass(frozen=True, kw_only=True)
 class MessagePassing(_Iterative):
-    """The default engine: message passing in a multigrid cycle, under conjugate gradients.
+    """Conjugate gradients round a multigrid cycle, in which messages solve lines and the coarsest level.
+
+    It takes one Matérn term with nu up to 1, and is the default for that at one time.
 
     Parameters
     ----------
@@ -87,6 +123,18 @@ class MessagePassing(_Iterative):
 
     _name = "message-passing"
     _batches = True
+
+    def _refusal(self, needs: Needs) -> str | None:
+        if self.devices is not None and (needs.joins_times or needs.has_barrier):
+            return "split a prior with a timescale or a barrier over devices"
+        if needs.degree > 2 and needs.dense_because is None:
+            return f"converge on a prior as smooth as nu = {needs.degree - 1}"
+        return needs.dense_because and f"take {needs.dense_because}"
+
+    def _prepare(self, problem: NormalEquations) -> Solver:
+        from xdamp.engines.message_passing.iterative import prepare
+
+        return prepare(problem, self.tolerance, self.max_iterations, self.devices)
 
     @staticmethod
     def published(
@@ -149,6 +197,9 @@ class PublishedMessagePassing(MessagePassing):
         if self.coarsest is not None:
             self._require_count("coarsest")
 
+    def _refusal(self, needs: Needs) -> str | None:
+        return _published_refusal(needs)
+
     def _prepare(self, problem: NormalEquations) -> Solver:
         from xdamp.engines.published.reweighted import prepare
 
@@ -157,13 +208,30 @@ class PublishedMessagePassing(MessagePassing):
 
 @dataclass(frozen=True, kw_only=True)
 class ThreeDVar(_Iterative):
-    """Incremental 3D-Var: the cost is minimised by conjugate gradients, preconditioned by multigrid.
+    """3D-Var in observation space, by preconditioned conjugate gradients. It takes every prior.
 
-    The settings are those of ``MessagePassing``.
+    Parameters
+    ----------
+    tolerance
+        Stop when the estimated distance from the exact mean is this share of the increment.
+    max_iterations
+        Reaching it gives a ``ConvergenceWarning``.
+    devices
+        JAX devices, such as ``jax.devices()``, over which to split the fields in latitude bands.
     """
 
     _name = "3dvar"
-    _batches = True
+
+    def _refusal(self, needs: Needs) -> str | None:
+        return None
+
+    def _solves_for_weights(self, needs: Needs) -> bool:
+        return True
+
+    def _prepare_weights(self, problem: Problem) -> WeightSolver:
+        from xdamp.engines.variational.solver import Solver
+
+        return Solver(problem, self.tolerance, self.max_iterations, self.devices)
 
     @staticmethod
     def published(*, max_iterations: int = 500, tolerance: float = 1e-3) -> "ThreeDVar":
@@ -176,6 +244,12 @@ class PublishedThreeDVar(ThreeDVar):
     _name = "3dvar (published)"
     _batches = _is_exact = False
 
+    def _refusal(self, needs: Needs) -> str | None:
+        return _published_refusal(needs)
+
+    def _solves_for_weights(self, needs: Needs) -> bool:
+        return False
+
     def _prepare(self, problem: NormalEquations) -> Solver:
         from xdamp.engines.published.lbfgs import prepare
 
@@ -184,9 +258,26 @@ class PublishedThreeDVar(ThreeDVar):
 
 @dataclass(frozen=True)
 class Exact(Engine):
-    """A sparse direct solve, with CHOLMOD where it is installed. It is the reference for the others."""
+    """A direct solve, which is the reference for the others.
+
+    One Matérn term gets a sparse factor, with CHOLMOD where it is installed. Any other prior gets a dense
+    factor of the covariance between the reports, of which a slice may then have at most 5,000.
+    """
 
     _name = "exact"
+
+    def _refusal(self, needs: Needs) -> str | None:
+        if needs.dense_because is None or needs.reports <= MOST_DENSE_REPORTS:
+            return None
+        return f"take {needs.dense_because} with {needs.reports:,} reports, over its limit of {MOST_DENSE_REPORTS:,}"
+
+    def _solves_for_weights(self, needs: Needs) -> bool:
+        return needs.dense_because is not None
+
+    def _prepare_weights(self, problem: Problem) -> WeightSolver:
+        from xdamp.engines.direct.dense import Solver
+
+        return Solver(problem)
 
     def _prepare(self, problem: NormalEquations) -> Solver:
         from xdamp.engines.direct.exact import prepare
@@ -199,13 +290,30 @@ class Exact(Engine):
         return memory(shape, degree)
 
 
-def as_engine(method: str | Engine) -> Engine:
-    if isinstance(method, Engine):
+def _published_refusal(needs: Needs) -> str | None:
+    return "take a timescale" if needs.joins_times else needs.dense_because and f"take {needs.dense_because}"
+
+
+def as_engine(method: str | Engine | None) -> Engine | None:
+    if method is None or isinstance(method, Engine):
         return method
     defaults: dict[str, Engine] = {kind._name: kind() for kind in (MessagePassing, ThreeDVar, Exact)}
     if not isinstance(method, str) or method.lower() not in defaults:
         raise InputError(
-            f"method={method!r} must be one of {', '.join(map(repr, defaults))}, "
+            f"method={method!r} must be one of None, {', '.join(map(repr, defaults))}, "
             "or settings such as xdamp.MessagePassing(tolerance=1e-5)."
         )
     return defaults[method.lower()]
+
+
+def choose_engine(named: Engine | None, needs: Needs) -> Engine:
+    """A named engine is obeyed or refused. Otherwise message passing gets the problems that it solves
+    well.
+    """
+    if named is None:
+        # Across times its cycle is slow on precise reports, but 3D-Var's preconditioner is poor for
+        # diffusion.
+        is_quick = not needs.joins_times or needs.has_diffusion
+        return MessagePassing() if is_quick and not MessagePassing()._refusal(needs) else ThreeDVar()
+    named._refuse(needs)
+    return named

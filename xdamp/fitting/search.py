@@ -1,82 +1,94 @@
 """Fisher scoring within bounds. It takes a handful of steps, and gives standard errors as it goes."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from xdamp.fitting.likelihood import Evaluation
-from xdamp.fitting.parameters import Parameters
+from xdamp.fitting.likelihood import Evaluation, Likelihood
+from xdamp.fitting.model import Key, Model
 
 _MAX_STEPS = 40
-#: Stop when a step promises less log likelihood than this.
-_TOLERANCE = 0.02
-_NUDGE = 1e-4
 #: The spread of a weak pull on each logarithm, which decides only what the reports leave open.
 _PULL = 3.0
+_LONGEST_STEP = 1.5
 
 
-class Box(NamedTuple):
-    lower: Parameters
-    centre: Parameters
-    upper: Parameters
+class Range(NamedTuple):
+    lower: float
+    centre: float
+    upper: float
+
+
+Ranges = Callable[[Model, Key], Range]
 
 
 class Optimum(NamedTuple):
-    parameters: Parameters
+    model: Model
     evaluation: Evaluation
-    standard_error: Parameters
+    standard_error: dict[Key, float]
     steps: int
     converged: bool
 
+    @property
+    def cost(self) -> float:
+        return self.evaluation.cost
+
 
 def search(
-    evaluate: Callable[[Parameters], Evaluation], start: Parameters, free: Collection[str], box: Box
+    likelihood: Likelihood, start: Model, ranges: Ranges, tolerance: float = 0.02, goal: float = inf
 ) -> Optimum:
-    at = np.flatnonzero([name in free for name in Parameters._fields])
-    lower, centre, upper = (np.array(side)[at] for side in box)
+    """It stops when a step promises less log likelihood than ``tolerance``, or if ``goal`` seems out of
+    reach.
+    """
+    keys = [key for key in start.values if key in start.free]
+    lower, centre, upper = np.reshape([ranges(start, key) for key in keys], (-1, 3)).T
 
-    def placed(x: np.ndarray, among: Parameters = start) -> Parameters:
-        whole = np.array(among, float)
-        whole[at] = x
-        return Parameters(*whole.tolist())
+    def placed(x: np.ndarray) -> Model:
+        return start.with_values(dict(zip(keys, x.tolist(), strict=True)))
 
     def cost(x: np.ndarray, found: Evaluation) -> float:
         return found.cost + np.sum((x - centre) ** 2) / (2 * _PULL**2)
 
-    x = np.clip(np.array(start)[at], lower, upper)
-    now, information, converged, steps = evaluate(placed(x)), np.eye(len(at)), not len(at), 0
+    x = np.clip([start.values[key] for key in keys], lower, upper)
+    now, information, steps = likelihood(placed(x)), np.eye(len(keys)), 0
+    converged, reach, flatness = not keys, _LONGEST_STEP, 1.0
     while not converged and steps < _MAX_STEPS and np.isfinite(now.cost):
         steps += 1
-        nudged = [evaluate(placed(x + nudge)) for nudge in _NUDGE * np.eye(len(at))]
-        if not all(np.isfinite(each.cost) for each in nudged):
-            break
-        gradient = np.array([each.cost - now.cost for each in nudged]) / _NUDGE + (x - centre) / _PULL**2
-        information = _information(now, nudged) + np.eye(len(at)) / _PULL**2
-        step = _step(gradient, information, np.maximum(lower - x, -1.5), np.minimum(upper - x, 1.5))
-        slope = gradient @ step
-        converged = -slope < 2 * _TOLERANCE
-        length = 1.0
-        while not converged:
-            trial = x + length * step
-            found = evaluate(placed(trial))
-            gain = cost(x, now) - cost(trial, found)
-            if gain > -0.2 * length * slope:
-                x, now = trial, found
+        gradient, information = likelihood.score(placed(x), now, keys)
+        gradient, information = gradient + (x - centre) / _PULL**2, information + np.eye(len(keys)) / _PULL**2
+        while True:
+            step = _step(
+                gradient, information / flatness, np.maximum(lower - x, -reach), np.minimum(upper - x, reach)
+            )
+            slope, bend = -gradient @ step, step @ information @ step / (2 * flatness)
+            converged = slope - bend < tolerance
+            # The first quadratic model of a new term sees little of what it could gain.
+            if converged or now.cost - (8 if steps == 1 else 3) * (slope - bend) > goal:
+                return _optimum(placed(x), now, keys, information, steps, converged)
+            found = likelihood(placed(x + step))
+            share = (cost(x, now) - cost(x + step, found)) / (slope - bend)
+            # A model that fits badly has less curvature than its information says.
+            flatness = 3 * flatness if share > 1.5 else flatness if share > 0.7 else max(flatness / 3, 1.0)
+            reach = (
+                min(2 * reach, _LONGEST_STEP)
+                if share > 0.7
+                else reach
+                if share > 0.4
+                else np.abs(step).max() / 2.5
+            )
+            if share > 0.1:
+                x, now, converged = x + step, found, max(share, 0.5) * (slope - bend) < 2 * tolerance
                 break
-            length *= 0.45
-            # What is left to gain is then below the error of the gradient.
-            converged = -length * slope < _TOLERANCE
-    errors = placed(np.sqrt(np.diag(np.linalg.inv(information))), Parameters(*[0.0] * len(start)))
-    return Optimum(placed(x), now, errors, steps, bool(converged))
+    return _optimum(placed(x), now, keys, information, steps, converged)
 
 
-def _information(now: Evaluation, nudged: list[Evaluation]) -> np.ndarray:
-    """Each report is a Gaussian given the earlier ones, whose mean and spread the parameters move."""
-    spread = np.array([each.log_spread - now.log_spread for each in nudged]) / _NUDGE
-    mean = np.array([each.residual - now.residual for each in nudged]) / _NUDGE + now.residual * spread
-    # Far from the optimum the misses are much larger than their spreads, and so is the curvature.
-    return 2 * max(np.mean(now.residual**2), 1) * spread @ spread.T + mean @ mean.T
+def _optimum(
+    model: Model, found: Evaluation, keys: list[Key], information: np.ndarray, steps: int, converged: bool
+) -> Optimum:
+    errors = dict(zip(keys, np.sqrt(np.diag(np.linalg.inv(information))).tolist(), strict=True))
+    return Optimum(model, found, errors, steps, bool(converged))
 
 
 def _step(gradient: np.ndarray, information: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -84,4 +96,6 @@ def _step(gradient: np.ndarray, information: np.ndarray, lower: np.ndarray, uppe
     from scipy.optimize import lsq_linear
 
     root = np.linalg.cholesky(information)
-    return lsq_linear(root.T, -np.linalg.solve(root, gradient), (lower, upper), method="bvls").x
+    return lsq_linear(
+        root.T, -np.linalg.solve(root, gradient), (lower, np.maximum(upper, lower + 1e-12)), method="bvls"
+    ).x

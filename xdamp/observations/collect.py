@@ -60,7 +60,8 @@ def collect(
     if all(choice is None for choice in chosen):
         raise no_values(source, field, sole)
     if not isinstance(source, Several):
-        return _collect(source, chosen[0], field, grid, obs_error, need_error, convert_units)
+        reports = _collect(source, chosen[0], field, grid, obs_error, need_error, convert_units)
+        return replace(reports, follows_field=isinstance(chosen[0], Wind))
 
     if sole:
         source.warn_of_unused([choice is not None for choice in chosen], field.name)
@@ -71,7 +72,7 @@ def collect(
             with naming(file):
                 own_error = 1.0 if is_per_report else obs_error
                 parts.append(_collect(part, choice, field, grid, own_error, need_error, convert_units))
-    reports = concatenate(parts)
+    reports = replace(concatenate(parts), follows_field=any(isinstance(each, Wind) for each in chosen))
     check_count(len(reports))
     if is_per_report:
         error = _given_error(obs_error, reports.table, None, field.attrs.get("units"), _quantity(field))

@@ -1,19 +1,24 @@
 """Predict each report from its nearest neighbours, and find those that disagree. Arrays only."""
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-Correlation = Callable[[np.ndarray], np.ndarray]
+from xdamp.engines.problem import ReportCovariance
+from xdamp.engines.threads import in_threads
 
 _NEIGHBOURS = 12
-_CHUNK = 2048
+_CHUNK = 1024
 _ROUNDS = 40
-_TABLE = 4096
 #: A report is tested if its neighbours explain this share of the prior's variance at its place.
 _INFORMATIVE = 0.1
 #: The least error variance, as a share of the prior's. It keeps reports at one place from being singular.
 _NUGGET = 1e-5
+
+
+class Neighbourhood(ReportCovariance, Protocol):
+    def is_hidden(self, rows: np.ndarray, near: np.ndarray) -> np.ndarray | bool:
+        """Whether a barrier lies between each of (n,) reports and its (n, k) neighbours."""
 
 
 def inflation(scores: np.ndarray) -> float:
@@ -25,24 +30,32 @@ def inflation(scores: np.ndarray) -> float:
 
 
 def disagreeing(
-    points: np.ndarray, signal: np.ndarray, noise: np.ndarray, correlation: Correlation, threshold: float
+    prior: Neighbourhood, reports: np.ndarray, innovation: np.ndarray, error: np.ndarray, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(rejected, tested) for innovations `signal` and errors `noise`, both in units of the prior's sigma."""
-    count = len(points)
-    rejected, tested = np.zeros(count, bool), np.zeros(count, bool)
+    """(rejected, tested), for these of the prior's ``reports``, whose innovations and errors are given."""
+    count = len(reports)
+    rejected, tested, score = np.zeros(count, bool), np.zeros(count, bool), np.zeros(count)
     if count < 2:
         return rejected, tested
-    near, farthest = _nearest(points)
-    lookup = _tabulated(correlation, 2 * farthest)
-    variance = np.maximum(noise**2, _NUGGET)
-    score, stale = np.zeros(count), np.arange(count)
+    near, stale = _nearest(prior.coordinates[reports]), np.arange(count)
+
+    def cross_validate(rows: np.ndarray) -> None:
+        """Simple kriging of each report from its neighbours that still stand."""
+        own = near[rows]
+        block = prior.among(reports[np.column_stack([own, rows])])
+        matrix, towards, variance = block[:, :-1, :-1], block[:, :-1, -1], block[:, -1, -1]
+        diagonal = np.einsum("nii->ni", matrix)
+        diagonal += np.maximum(error[own] ** 2, _NUGGET * diagonal)
+        is_out = rejected[own] | prior.is_hidden(reports[rows], reports[own])
+        diagonal *= np.where(is_out, 1e30, 1.0)
+        weights = np.linalg.solve(matrix, towards[..., None])[..., 0] * ~is_out
+        explained = (weights * towards).sum(1)
+        tested[rows] = explained > _INFORMATIVE * variance
+        left = np.maximum(variance - explained, 0) + np.maximum(error[rows] ** 2, _NUGGET * variance)
+        score[rows] = np.abs(innovation[rows] - (weights * innovation[own]).sum(1)) / np.sqrt(left)
+
     for remaining in reversed(range(_ROUNDS)):
-        for start in range(0, len(stale), _CHUNK):
-            rows = stale[start : start + _CHUNK]
-            mean, explained = _predict(points, signal, variance, lookup, rows, near[rows], rejected)
-            tested[rows] = explained > _INFORMATIVE
-            spread = np.sqrt(np.maximum(1 - explained, 0) + variance[rows])
-            score[rows] = np.abs(signal[rows] - mean) / spread
+        in_threads(cross_validate, (stale[start : start + _CHUNK] for start in range(0, len(stale), _CHUNK)))
         standing = tested & ~rejected
         suspects = np.flatnonzero(standing & (score > threshold * inflation(score[standing])))
         if remaining:
@@ -54,55 +67,26 @@ def disagreeing(
         fresh = np.zeros(count, bool)
         fresh[suspects] = rejected[suspects] = True
         stale = np.flatnonzero(fresh[near].any(axis=1) & ~rejected)
+
+    # In a storm all the reports scatter widely, and one is not bad for scattering as its neighbours do.
+    gone = np.flatnonzero(rejected)
+    if near.shape[1] == _NEIGHBOURS:
+        around = np.where(tested[near[gone]], score[near[gone]], 0)
+        rejected[gone] = score[gone] > threshold * np.sort(around)[:, -3] / 1.5
     return rejected, tested
 
 
-def _nearest(points: np.ndarray) -> tuple[np.ndarray, float]:
-    """(n, k) neighbours other than the report itself, and the greatest distance to any."""
+def _nearest(points: np.ndarray) -> np.ndarray:
+    """(n, k) neighbours other than the report itself."""
     from scipy.spatial import KDTree
 
-    count, tree, farthest = len(points), KDTree(points, balanced_tree=False), 0.0
+    count, tree = len(points), KDTree(points, balanced_tree=False)
     near = np.empty((count, min(_NEIGHBOURS, count - 1)), np.int32)
-    for start in range(0, count, 64 * _CHUNK):
-        rows = np.arange(start, min(start + 64 * _CHUNK, count))
-        distance, found = tree.query(points[rows], near.shape[1] + 1)
+    for start in range(0, count, 128 * _CHUNK):
+        rows = np.arange(start, min(start + 128 * _CHUNK, count))
+        found = tree.query(points[rows], near.shape[1] + 1, workers=-1)[1]
         # Among reports at one place, a report need not come first in its own list, or be in it.
         own = found == rows[:, None]
         own[~own.any(axis=1), -1] = True
         near[rows] = found[~own].reshape(len(rows), -1)
-        farthest = max(farthest, float(distance.max()))
-    return near, farthest
-
-
-def _tabulated(correlation: Correlation, longest: float) -> Correlation:
-    """A Bessel function for each pair would cost more than all the rest. Nodes crowd towards zero."""
-    longest = longest or 1.0
-    table = np.append(1.0, correlation(longest * (np.arange(1, _TABLE + 2) / _TABLE) ** 4))
-    slope = np.diff(table)
-
-    def lookup(distance: np.ndarray) -> np.ndarray:
-        place = _TABLE * np.sqrt(np.sqrt(np.minimum(distance / longest, 1)))
-        node = place.astype(np.intp)
-        return table[node] + (place - node) * slope[node]
-
-    return lookup
-
-
-def _predict(
-    points: np.ndarray,
-    signal: np.ndarray,
-    variance: np.ndarray,
-    correlation: Correlation,
-    rows: np.ndarray,
-    near: np.ndarray,
-    rejected: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Simple kriging at `rows` from `near`: the mean, and the share of the variance that it explains."""
-    offsets = points[near] - points[rows, None]
-    gram = offsets @ offsets.transpose(0, 2, 1)
-    squares = np.einsum("nii->ni", gram)
-    matrix = correlation(np.sqrt(np.maximum(squares[:, :, None] + squares[:, None] - 2 * gram, 0)))
-    np.einsum("nii->ni", matrix)[:] = 1 + np.where(rejected[near], 1e30, variance[near])
-    towards = correlation(np.sqrt(squares))
-    weights = np.linalg.solve(matrix, towards[..., None])[..., 0] * ~rejected[near]
-    return (weights * signal[near]).sum(axis=1), (weights * towards).sum(axis=1)
+    return near

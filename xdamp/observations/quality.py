@@ -9,7 +9,7 @@ import numpy as np
 
 from xdamp.errors import InputError
 from xdamp.lengths import split_length, to_length
-from xdamp.observations.neighbours import Correlation, disagreeing, inflation
+from xdamp.observations.neighbours import Neighbourhood, disagreeing, inflation
 from xdamp.observations.status import Status
 
 #: Past this multiple of the background threshold, no agreement among neighbours saves a report.
@@ -85,14 +85,16 @@ def screen(
     innovation: np.ndarray,
     error: np.ndarray,
     sigma: np.ndarray,
-    correlation: Correlation,
+    prior: Neighbourhood | None,
     cell: np.ndarray,
+    layer: np.ndarray | None = None,
     length_unit: str | None = None,
 ) -> Screened:
     """Screen one slice's usable reports. Their order does not matter.
 
-    `points` are (n, 3) in km on the sphere, or (n, 2) in `length_unit` on a plane. `correlation` takes
-    straight distances between them, and `cell` is the flat index of each one's nearest cell.
+    `points` are (n, 3) in km on the sphere, or (n, 2) in `length_unit` on a plane. `prior` is needed
+    for the check against neighbours. `cell` is the flat index of each one's nearest cell, and reports share a
+    box only if they share a `layer`, which numbers the variables, times and levels.
     """
     count = len(innovation)
     status, tested = np.zeros(count, np.uint8), np.zeros(count, bool)
@@ -100,22 +102,24 @@ def screen(
         return Screened(status, innovation, error, tested)
     sigma = np.broadcast_to(sigma, count)
     # One order for any input, so that ties fall the same way.
-    order = np.lexsort((error, innovation, *points.T))
+    layer = np.zeros(count, int) if layer is None else layer
+    order = np.lexsort((error, innovation, *points.T, layer))
     # Copies of one report must not vouch for each other.
     first = np.ones(count, bool)
     first[1:] = (np.diff(innovation[order]) != 0) | np.diff(points[order], axis=0).any(axis=1)
+    first[1:] |= np.diff(layer[order]) != 0
     rows, copies = order[first], np.cumsum(first) - 1
-    found = _check(settings, points[rows], innovation[rows], error[rows], sigma[rows], correlation)
+    found = _check(settings, rows, innovation[rows], error[rows], sigma[rows], prior)
     status[order], tested[order] = (part[copies] for part in found)
 
     name = "thin" if settings.superob is None else "superob"
     box, rows = getattr(settings, name), order[status[order] == 0]
     if box is None or not len(rows):
         return Screened(status, innovation, error, tested)
-    if box is True:
-        group = np.unique(cell[rows], return_inverse=True)[1]
-    else:
+    group = cell[rows]
+    if box is not True:
         group = _boxes(points[rows], to_length(box, length_unit, points.shape[1] == 3, name))
+    group = np.unique(layer[rows] * (group.max() + 1) + group, return_inverse=True)[1]
     members = np.bincount(group)
     if name == "thin":
         status[rows] = Status.THINNED
@@ -131,21 +135,23 @@ def screen(
 
 def _check(
     settings: QualityControl,
-    points: np.ndarray,
+    reports: np.ndarray,
     innovation: np.ndarray,
     error: np.ndarray,
     sigma: np.ndarray,
-    correlation: Correlation,
+    prior: Neighbourhood | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    status, tested = np.zeros(len(points), np.uint8), np.zeros(len(points), bool)
-    excess = np.zeros(len(points))
+    status, tested = np.zeros(len(reports), np.uint8), np.zeros(len(reports), bool)
+    excess = np.zeros(len(reports))
     if settings.background is not None:
         score = np.abs(innovation) / np.hypot(sigma, error)
         excess = score / (settings.background * inflation(score))
     if settings.neighbours is not None:
+        assert prior is not None
         rows = np.flatnonzero((excess <= _BEYOND_RESCUE) & (sigma > 0))
-        signal, noise = innovation[rows] / sigma[rows], error[rows] / sigma[rows]
-        rejected, tested[rows] = disagreeing(points[rows], signal, noise, correlation, settings.neighbours)
+        rejected, tested[rows] = disagreeing(
+            prior, reports[rows], innovation[rows], error[rows], settings.neighbours
+        )
         status[rows[rejected]] = Status.NEIGHBOUR_CHECK
     status[(excess > 1) & ~(tested & (status == 0))] = Status.BACKGROUND_CHECK
     return status, tested

@@ -20,6 +20,8 @@ class Reports:
     status: np.ndarray  #: uint8 values of ``Status``.
     time: np.ndarray | None  #: datetime64 in UTC, or cftime dates with None for a missing one.
     table: pd.DataFrame  #: All of the input's columns.
+    #: They are wind components that were worked out along the field's own axes, from a speed and a direction.
+    follows_field: bool = False
 
     def __len__(self) -> int:
         return len(self.value)

@@ -1,0 +1,1 @@
+"""Priors as users state them, their terms on a grid, and their covariance between points."""

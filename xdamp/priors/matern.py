@@ -2,20 +2,27 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, fields
-from numbers import Real
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xdamp.errors import InputError
 from xdamp.lengths import split_length
+from xdamp.priors.features import Feature, Scaled
+from xdamp.priors.prior import Prior, is_number, plain, whole
+
+_SCALARS = ("lengthscale", "sigma", "nu", "mean", "barrier", "anisotropy", "angle", "positive", "vertical")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Matern:
+class Matern(Prior):
     """A Matérn prior on the difference between the truth and the background.
+
+    Priors add, as in ``Matern("1500 km", 1.4) + Matern("100 km", 0.5)``, and the sum has ``.terms``.
+    ``mean``, ``covariates``, ``boundary``, ``barrier``, ``positive``, ``transform`` and ``bounds`` belong to
+    the whole sum, and may be given on any term. A lengthscale or a sigma that is left out is fitted to the
+    reports.
 
     Parameters
     ----------
@@ -47,10 +54,25 @@ class Matern:
     positive
         Analyse the logarithm, so that the field stays positive. ``sigma`` is then relative: 0.3 is
         about 30%. Observation errors stay in the field's units.
+    vertical
+        Solve the levels jointly. It is the correlation length in depth or height, such as ``"200 m"``, or a
+        bare number in ln p on pressure levels. With ``terrain=`` and no levels, it is the difference in
+        surface height over which correlation falls.
+    transform
+        ``"sqrt"`` or ``"log"``: analyse that function of the background and of the reports. ``sigma`` is in
+        its units, and the analysis is the posterior median.
+    bounds
+        ``(low, high)``, either of which may be None. The analysis, its draws and its quantiles stay inside.
+
+    Examples
+    --------
+    >>> prior = Matern("1500 km", 1.4, timescale="5D") + Matern("100 km", 0.5)
+    >>> prior.terms[1]
+    Matern(lengthscale='100 km', sigma=0.5)
     """
 
-    lengthscale: str | float | xr.DataArray
-    sigma: float | xr.DataArray
+    lengthscale: Any = None
+    sigma: Any = None
     _: KW_ONLY
     nu: float = 1
     mean: float | xr.DataArray | None = None
@@ -62,33 +84,43 @@ class Matern:
     timescale: Any = None
     dynamics: str = "decay"
     positive: bool = False
+    vertical: str | float | None = None
+    transform: str | None = None
+    bounds: tuple[float | None, float | None] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("lengthscale", "sigma", "nu", "mean", "barrier", "anisotropy", "angle", "positive"):
+        for name in _SCALARS:
             value = getattr(self, name)
             if not isinstance(value, xr.DataArray) or name not in ("lengthscale", "sigma", "mean"):
-                object.__setattr__(self, name, _plain(value))
-        if not isinstance(self.lengthscale, xr.DataArray):
+                object.__setattr__(self, name, plain(value))
+        if not isinstance(self.lengthscale, xr.DataArray | None):
             split_length(self.lengthscale)
-        self._require("sigma", _is_field(self.sigma, above=0), "a positive number or a DataArray of them")
+        if self.vertical is not None:
+            split_length(self.vertical, "vertical")
+        is_sigma = isinstance(self.sigma, Scaled | None) or _is_field(self.sigma, above=0)
+        self._require("sigma", is_sigma, "a positive number or a DataArray of them")
+        self._require("transform", self.transform in (None, "sqrt", "log"), "'sqrt', 'log' or None")
+        if self.bounds is not None:
+            self._check_bounds()
         self._require(
-            "nu", _is_number(self.nu) and (0 < self.nu <= 1 or self.nu in (2, 3)), "in (0, 1], or 2 or 3"
+            "nu", is_number(self.nu) and (0 < self.nu <= 1 or self.nu in (2, 3)), "in (0, 1], or 2 or 3"
         )
         self._require("mean", self.mean is None or _is_field(self.mean), "a number or a DataArray")
         self._require("boundary", self.boundary in ("open", "dirichlet"), "'open' or 'dirichlet'")
         self._require("dynamics", self.dynamics in ("decay", "diffusion"), "'decay' or 'diffusion'")
         self._require(
             "anisotropy",
-            _is_number(self.anisotropy) and self.anisotropy >= 1,
+            is_number(self.anisotropy) and self.anisotropy >= 1,
             "at least 1 (long axis over short; turn the axis with angle=)",
         )
-        self._require("angle", _is_number(self.angle), "a number of degrees")
+        self._require("angle", is_number(self.angle), "a number of degrees")
         for name in ("barrier", "positive"):
             self._require(name, isinstance(getattr(self, name), bool), "True or False")
         if self.covariates is not None:
             self._require(
                 "covariates",
-                isinstance(self.covariates, Mapping) and all(map(_is_field, self.covariates.values())),
+                isinstance(self.covariates, Mapping)
+                and all(isinstance(each, Feature) or _is_field(each) for each in self.covariates.values()),
                 "a dict of DataArrays (or numbers) by name",
             )
             object.__setattr__(self, "covariates", dict(self.covariates))  # An empty one means a constant.
@@ -104,57 +136,49 @@ class Matern:
             )
         elif self.dynamics != "decay":
             raise InputError(f"dynamics={self.dynamics!r} needs a timescale, such as timescale='12h'.")
+        whole(self)
 
-    def _require(self, name: str, holds: bool, rule: str) -> None:
-        if not holds:
-            raise InputError(f"Matern {name}={_brief(getattr(self, name))} must be {rule}.")
+    def _check_bounds(self) -> None:
+        ends = tuple(map(plain, self.bounds)) if hasattr(self.bounds, "__len__") else ()  # type: ignore[arg-type]
+        if len(ends) == 2:
+            ends = tuple(
+                None if end == far else end for end, far in zip(ends, (-math.inf, math.inf), strict=True)
+            )
+        is_pair = len(ends) == 2 and all(end is None or is_number(end) for end in ends)
+        self._require("bounds", is_pair and (None in ends or ends[0] < ends[1]), "(low, high), in that order")
+        object.__setattr__(self, "bounds", ends)
 
-    def __repr__(self) -> str:
-        shown = [
-            f"{field.name}={_brief(value)}"
-            for field in fields(self)
-            if not _same(value := getattr(self, field.name), field.default)
-        ]
-        return f"Matern({', '.join(shown)})"
+    @property
+    def _materns(self) -> tuple["Matern"]:
+        return (self,)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Matern) and all(
-            _same(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)
-        )
-
-    def __hash__(self) -> int:
-        return hash((self.nu, self.boundary, self.barrier, self.anisotropy, self.angle))
-
-
-def _plain(value: Any) -> Any:
-    """Python's own number for a NumPy or JAX scalar, or an array of one element."""
-    return np.asarray(value).item() if getattr(value, "size", None) == 1 else value
+    @property
+    def _is_complete(self) -> bool:
+        return self.lengthscale is not None and self.sigma is not None
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+@dataclass(frozen=True, eq=False, repr=False)
+class Trend(Prior):
+    """A constant and covariates, for a variable that has no `Matern` of its own to state them."""
+
+    covariates: Mapping[str, Any] | None = None
+
+    @property
+    def _materns(self) -> tuple["Trend"]:
+        return (self,)
+
+    @property
+    def _is_complete(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LapseRate(Matern):
+    """The part of the lapse rate that varies in space, with ``sigma`` in the field's units for each metre."""
 
 
 def _is_field(value: Any, above: float = -math.inf) -> bool:
     if not isinstance(value, xr.DataArray):
-        return _is_number(value) and value > above
+        return is_number(value) and value > above
     # A map's values are checked where it is read, so that a lazy one stays lazy.
     return bool(value.ndim or value.chunks is not None or _is_field(value.item(), above))
-
-
-def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, xr.DataArray) or isinstance(b, xr.DataArray):
-        return type(a) is type(b) and a.identical(b)
-    if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    return bool(a == b)
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, xr.DataArray) and not value.ndim and value.chunks is None:
-        return f"{_brief(value.item())} {value.attrs.get('units', '')}".strip()
-    if getattr(value, "ndim", 0) or isinstance(value, xr.DataArray | xr.Dataset):
-        return f"<{type(value).__name__} {getattr(value, 'shape', '')}>"
-    return f"{value:.6g}" if isinstance(value, float) else repr(value)

@@ -1,28 +1,64 @@
-"""A Matérn prior on one grid, as arrays."""
+"""A Matérn field of unit variance on one grid's mesh: its precision, and its covariance as an operator."""
 
 import hashlib
 import threading
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xdamp.engines.equations import Coupling, NormalEquations, Precision
 from xdamp.engines.interpolation import Interpolation
+from xdamp.engines.threads import one_blas_thread
+from xdamp.engines.variational.correlation import Horizontal
+from xdamp.engines.variational.stiffness import stiffness_solver
 from xdamp.errors import InputError
 from xdamp.grids import Grid, Mesh
 from xdamp.priors import dynamics, spectrum
-from xdamp.priors.matern import Matern
 from xdamp.priors.precision import Discretisation, matern_precision
 
-_KEPT = 4
-_models: dict[tuple[Any, ...], "Model"] = {}
-_lock = threading.Lock()
+
+class _Recent:
+    """What was last used, up to a total size."""
+
+    def __init__(self, budget: float, size: Callable[[Any], float]) -> None:
+        self._budget, self._size, self._lock = budget, size, threading.Lock()
+        self._kept: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            found = self._kept.get(key)
+        found = make() if found is None else found
+        with self._lock:
+            self._kept.pop(key, None)
+            self._kept[key] = found
+            while len(self._kept) > 1 and sum(map(self._size, self._kept.values())) > self._budget:
+                del self._kept[next(iter(self._kept))]
+        return found
+
+
+def _bytes(tree: Any) -> float:
+    return sum(map(_bytes, tree)) if isinstance(tree, tuple) else tree.nbytes
+
+
+_models = _Recent(8, lambda _: 1)
+_solvers = _Recent(2e9, lambda solver: _bytes(solver) + 1e8)
+
+
+class Shape(NamedTuple):
+    """What decides a field's matrix, apart from its lengthscale and the coast."""
+
+    nu: float = 1
+    anisotropy: float = 1
+    angle: float = 0
+    dirichlet: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The increment is ``scale`` times a field u on the mesh, whose precision is Q."""
+    """The field is ``scale`` times a field u on the mesh, whose precision is Q."""
 
     grid: Grid
     discretisation: Discretisation
@@ -39,12 +75,12 @@ class Model:
     def shape(self) -> tuple[int, ...]:
         return self.precision.powers.shape[:-1] + self.mesh.shape
 
-    def problem(self, observer: Interpolation, weight: np.ndarray) -> NormalEquations:
+    def equations(self, operator: Interpolation, weight: np.ndarray) -> NormalEquations:
         """Q + H' diag(weight) H."""
-        lattice = self.discretisation.lattice
+        lattice, operator = self.discretisation.lattice, replace(operator, shape=self.shape)
         if self.beside is None:
-            return NormalEquations(lattice, self.precision, observer.gram(weight))
-        data, linked = observer.gram_in_time(weight)
+            return NormalEquations(lattice, self.precision, operator.gram(weight))
+        data, linked = operator.gram_in_time(weight)
         return NormalEquations(lattice, self.precision, data, Coupling(self.beside, linked))
 
     def _in_time(self, power: int) -> np.ndarray:
@@ -52,10 +88,8 @@ class Model:
         beside = self.beside[:, power]
         return np.diag(self.precision.powers[:, power]) + np.diag(beside, 1) + np.diag(beside, -1)
 
-    def times(self, u: np.ndarray) -> np.ndarray:
-        """Q u."""
-        precision = self.precision
-        total = None
+    def precision_product(self, u: np.ndarray) -> np.ndarray:
+        precision, total = self.precision, None
         for power in reversed(range(precision.powers.shape[-1])):
             term = (
                 precision.powers[power] * u
@@ -75,51 +109,96 @@ class Model:
         total = np.zeros(self.shape)
         for power, alone in enumerate(np.eye(powers.shape[1])):
             if powers[:, power].any():
-                # The symmetric root is local in time, so overlapping windows draw the same field.
-                values, vectors = np.linalg.eigh(self._in_time(power))
-                root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-                total += np.tensordot(root, [draw(self.precision, alone, stream) for stream in streams], 1)
+                fields = [draw(self.precision, alone, stream) for stream in streams]
+                total += np.tensordot(symmetric_root(self._in_time(power)), fields, 1)
         return total
 
-    def to_grid(self, u: np.ndarray) -> np.ndarray:
-        return self.grid.from_mesh(self.mesh, self.scale * u)
+    def solver(self, shift: float = 0.0) -> Any:
+        """Of K + shift M."""
+        key = self.discretisation, shift
+        return _solvers.get(key, lambda: stiffness_solver(self.discretisation.lattice, self.precision, shift))
+
+    def covariance(self, powers: np.ndarray | None = None) -> Horizontal:
+        """The inverse of Q, or of another polynomial of the form t^k (t + beta)."""
+        powers = self.precision.powers if powers is None else powers
+        beta, degree = float(powers[-2] / powers[-1]), len(powers) - 1
+        solvers = (self.solver(beta), self.solver()) if beta else (self.solver(),)
+        return Horizontal(solvers, (None,) * (degree - len(solvers)), self.precision.mass, 1 / powers[-1])
+
+    @one_blas_thread()
+    def draw(self, streams: list[np.random.Generator]) -> np.ndarray:
+        """(streams, *mesh) independent draws of u."""
+        powers, smoothings = self.precision.powers, 0
+        while len(powers) > 3:  # Two factors of K are one solve in the draw, which loses fewer digits.
+            powers, smoothings = powers[2:], smoothings + 1
+        noise = np.array([self.discretisation.noise(self.precision, powers, stream) for stream in streams])
+        u = self.covariance(powers).apply(noise)
+        for _ in range(smoothings):
+            u = self.solver().solve(self.precision.mass * u)
+        return u
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """Of u at each node."""
+        from xdamp.engines.direct.variance import variance
+
+        return variance(
+            NormalEquations(self.discretisation.lattice, self.precision, np.zeros((1, *self.shape)))
+        )[0]
+
+    @cached_property
+    def basins(self) -> np.ndarray:
+        """A number at each node, shared by those that the sea joins."""
+        from scipy.ndimage import label
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        number, count = label(self.discretisation.sea)
+        seam = number[:, [0, -1]][number[:, [0, -1]].all(1) & self.mesh.periodic]
+        joins = coo_array((np.ones(len(seam)), tuple(seam.T)), (count + 1, count + 1))
+        return connected_components(joins, directed=False)[1][number]
+
+    def in_time(self, steps: np.ndarray, is_diffusion: bool) -> "Model":
+        """With its times joined in one precision. ``steps`` are in timescales."""
+        if is_diffusion:
+            powers, beside = dynamics.diffusion(steps, self.steady_variance)
+        else:
+            powers, beside = dynamics.decay(steps, self.precision.powers)
+        if not len(steps):
+            return replace(self, precision=self.precision._replace(powers=powers[0]))
+        return replace(self, precision=self.precision._replace(powers=powers), beside=beside)
+
+    @property
+    def steady_variance(self) -> float:
+        """Of the field with spectrum 1 / t, which diffusion keeps steady."""
+        return spectrum.green((spectrum.rate_and_beta(1)[0] / self.lengthscale * self.grid.spacing) ** 2)
 
 
-def margin(prior: Matern, lengthscale: float) -> float:
+def symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    """It is local where the matrix is, so overlapping windows of time draw the same field."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+
+
+def margin(shape: Shape, lengthscale: float) -> float:
     """How far the mesh must go on past an open edge."""
-    if prior.boundary == "dirichlet":
+    if shape.dirichlet:
         return 0.0
-    return lengthscale * prior.anisotropy**0.5 * max(1, 2**0.5 / spectrum.rate_and_beta(prior.nu)[0])
+    return lengthscale * shape.anisotropy**0.5 * max(1, 2**0.5 / spectrum.rate_and_beta(shape.nu)[0])
 
 
-def build_model(
-    prior: Matern,
-    grid: Grid,
-    lengthscale: np.ndarray,
-    sigma: np.ndarray,
-    sea: np.ndarray | None = None,
-    steps: np.ndarray | None = None,
-) -> Model:
-    """``lengthscale`` and ``sigma`` are grid-shaped or of size one, and ``steps`` are in timescales."""
-    key = (grid, prior.nu, prior.anisotropy, prior.angle, prior.boundary, _digest(lengthscale), _digest(sea))
-    with _lock:
-        model = _models.pop(key, None)
-    model = model or _spatial(prior, grid, lengthscale, sea)
-    with _lock:
-        _models[key] = model
-        for stale in list(_models)[:-_KEPT]:
-            del _models[stale]
-    if steps is not None and len(steps):
-        model = _with_times(model, prior, steps)
-    return replace(model, scale=model.scale * _on_mesh(sigma, "sigma", grid, model.mesh))
+def build_model(shape: Shape, grid: Grid, lengthscale: np.ndarray, sea: np.ndarray | None = None) -> Model:
+    """``lengthscale`` is grid-shaped or of size one."""
+    key = grid, shape, _digest(lengthscale), _digest(sea)
+    return _models.get(key, lambda: _built(shape, grid, lengthscale, sea))
 
 
 def _digest(values: np.ndarray | None) -> bytes | None:
     return None if values is None else hashlib.sha1(np.ascontiguousarray(values).data).digest()
 
 
-def _filled(values: np.ndarray, name: str) -> np.ndarray:
-    """A map with its gaps, such as land, given the nearest value."""
+def filled(values: np.ndarray, name: str, grid: Grid) -> np.ndarray:
+    """A map, checked, with its gaps, such as land, given the nearest value."""
     known = ~np.isnan(values)
     given = values[known]
     if not len(given) or np.isinf(given).any() or given.min() < 0 or not (given.min() > 0 or name == "sigma"):
@@ -127,48 +206,33 @@ def _filled(values: np.ndarray, name: str) -> np.ndarray:
         raise InputError(f"The {name} map {span}, but must be positive and finite.")
     if known.all():
         return values.astype(float, copy=False)
+    if values.shape[-len(grid.shape) :] != grid.shape:
+        return np.where(known, values, given.mean())
     from scipy.ndimage import distance_transform_edt
 
-    return values[tuple(distance_transform_edt(~known, return_distances=False, return_indices=True))].astype(
-        float
-    )
+    mesh = grid.mesh(0)
+    whole = grid.to_mesh(mesh, values).astype(float)
+    sampling = [1e6] * (whole.ndim - 2) + [1, 1]  # Another time or level serves only one that has no value.
+    nearest = distance_transform_edt(np.isnan(whole), sampling, return_distances=False, return_indices=True)
+    return np.where(known, values, grid.from_mesh(mesh, whole[tuple(nearest)]))
 
 
-def _on_mesh(values: np.ndarray, name: str, grid: Grid, mesh: Mesh) -> Any:
-    if values.size == 1 and 0 < values.item() < np.inf:
-        return float(values.item())
-    return _filled(values, name).item() if values.size == 1 else _filled(grid.to_mesh(mesh, values), name)
-
-
-def _spatial(prior: Matern, grid: Grid, lengthscale: np.ndarray, sea: np.ndarray | None) -> Model:
-    known = _filled(lengthscale, "lengthscale")
-    mesh = grid.mesh(margin(prior, np.quantile(known, 0.9)))
+def _built(shape: Shape, grid: Grid, lengthscale: np.ndarray, sea: np.ndarray | None) -> Model:
+    mesh = grid.mesh(margin(shape, np.quantile(lengthscale, 0.9)))
     if sea is not None:
-        sea = grid.to_mesh(mesh, sea.astype(float)) > 0.5
-    shape = Discretisation(mesh, prior.anisotropy, prior.angle, prior.boundary == "dirichlet", sea)
-    lengths = _on_mesh(lengthscale, "lengthscale", grid, mesh)
-    precision = matern_precision(shape, lengths, prior.nu, grid.spacing, grid.on_sphere)
-    model = Model(grid, shape, precision, float(np.median(known)))
-    return model if sea is None or not shape.free.any() else _normalised(model)
+        sea = grid.to_mesh(mesh, sea)
+    lattice = Discretisation(mesh, shape.anisotropy, shape.angle, shape.dirichlet, sea)
+    lengths = lengthscale.item() if lengthscale.size == 1 else grid.to_mesh(mesh, lengthscale)
+    precision = matern_precision(lattice, lengths, shape.nu, grid.spacing, grid.on_sphere)
+    model = Model(grid, lattice, precision, float(np.median(lengthscale)))
+    return model if sea is None or not lattice.free.any() else _normalised(model)
 
 
 def _normalised(model: Model) -> Model:
     """A coast reflects, which doubles the variance beside it and does far worse in a small sea."""
-    from xdamp.engines.direct.variance import variance
-
-    shape = model.discretisation
-    unpinned = replace(shape, dirichlet=False)
-    precision = model.precision
-    if shape.dirichlet:  # Its ring is meant to take the variance down to zero.
-        precision = precision._replace(free=unpinned.free)
-    found = variance(NormalEquations(unpinned.lattice, precision, np.zeros((1, *model.shape)))).variance
+    # A Dirichlet ring is meant to take the variance down to zero, so it is left out of this.
+    unpinned = replace(model.discretisation, dirichlet=False)
+    found = replace(
+        model, discretisation=unpinned, precision=model.precision._replace(free=unpinned.free)
+    ).variance
     return replace(model, scale=np.where(found > 0, found, np.inf) ** -0.5)
-
-
-def _with_times(model: Model, prior: Matern, steps: np.ndarray) -> Model:
-    if prior.dynamics == "decay":
-        powers, beside = dynamics.decay(steps, model.precision.powers)
-    else:
-        kappa = spectrum.rate_and_beta(1)[0] / model.lengthscale
-        powers, beside = dynamics.diffusion(steps, spectrum.green((kappa * model.grid.spacing) ** 2))
-    return replace(model, precision=model.precision._replace(powers=powers), beside=beside)

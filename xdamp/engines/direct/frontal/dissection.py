@@ -4,18 +4,16 @@ A box's front holds its separator, which it eliminates, and the ring of nodes ro
 one shape share a front, so the many small ones are handled in batches.
 """
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from threading import RLock
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from xdamp.engines.direct.frontal.mixed import Mixed
+from xdamp.engines.threads import cores, one_blas_thread
 
 #: What lies along a box's southern or northern side.
 _NOTHING, _LINE, _POLE = range(3)
@@ -24,7 +22,6 @@ _LEAF = 32
 #: A box whose nodes times depth squared is at most this is a tile: its boxes are batched.
 _TILE = 70_000
 
-_BLAS_SETTING = RLock()
 
 #: Pairs of slices: of a child's ring, and of the separator or ring of its parent.
 Runs = list[tuple[slice, slice]]
@@ -184,10 +181,8 @@ def dissect(matrix: Mixed) -> Tree:
 @contextmanager
 def threads() -> Iterator[int]:
     """How many threads a walk may use. BLAS is held to one meanwhile, a setting of the whole process."""
-    with _BLAS_SETTING, threadpool_limits(1, "blas"):
-        yield min(
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8
-        )
+    with one_blas_thread():
+        yield cores()
 
 
 def _each(function: Callable[[int], Any], count: int, workers: int) -> list[Any]:

@@ -1,0 +1,104 @@
+"""Vecchia's approximation: which few earlier reports each report is predicted from.
+
+Reports are shuffled and cut into generations that double in size, so that each is finer than the last
+(Guinness 2018, Technometrics 60, 415). A block is a few neighbours in one generation, given the nearest
+reports that come before it.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+#: The reports that a block predicts. They come last in it.
+TARGETS = 8
+#: Reports this far apart are in different groups, and say nothing of each other.
+APART = 1e9
+#: Blocks whose neighbours are sought at a time.
+_AT_ONCE = 8192
+
+
+def compact_order(points: np.ndarray) -> np.ndarray:
+    """An order in which runs of ``TARGETS`` points, and of twice as many and so on, are compact."""
+    order, size = np.arange(len(points)), TARGETS * 2 ** int(np.ceil(np.log2(max(len(points) / TARGETS, 1))))
+    while size > TARGETS:
+        whole = len(order) // size * size
+        for rows in (order[:whole].reshape(-1, size), order[None, whole:]):
+            if rows.size:
+                # A few of a box's points show its longest side.
+                some = points[rows[:, :: max(rows.shape[1] // 16, 1)]]
+                side = points[rows, np.ptp(some, axis=1).argmax(1)[:, None]]
+                middle = min(size // 2, rows.shape[1] - 1)
+                rows[:] = np.take_along_axis(rows, np.argpartition(side, middle, axis=1), 1)
+        size //= 2
+    return order
+
+
+def in_runs(rows: np.ndarray, length: int) -> np.ndarray:
+    """(runs, length), with -1 to fill the last."""
+    return np.append(rows, np.full(-len(rows) % length, -1)).reshape(-1, length)
+
+
+def filled(rows: np.ndarray) -> np.ndarray:
+    """With another of each block's reports in place of -1, so that all can be looked up."""
+    return np.where(rows < 0, rows.max(1, keepdims=True), rows)
+
+
+def shared_nearest(tree: Any, points: np.ndarray, count: int, before: np.ndarray | None = None) -> np.ndarray:
+    """For (blocks, k, axes) points, each one's nearest in the tree, then its second nearest, and so on.
+
+    The result is (blocks, count), without repeats, and has -1 where too few are found. With ``before``, each
+    block takes only the tree's points whose numbers are below its own entry.
+    """
+    each = min(count if points.shape[1] == 1 or before is not None else max(2 * count // 3, 1), tree.n)
+    found = tree.query(points, [*range(1, each + 1)], eps=0.2, workers=-1)
+    distance, near = (part.transpose(0, 2, 1).reshape(len(points), -1) for part in found)
+    is_wanted = (distance < APART / 2) & (True if before is None else near < before[:, None])
+    return first_distinct(np.where(is_wanted, near, -1), count)
+
+
+def first_distinct(rows: np.ndarray, count: int) -> np.ndarray:
+    """The first ``count`` different entries of each row, other than -1, which fills the rest."""
+    order = np.argsort(rows, axis=1, kind="stable")
+    useless = rows < 0
+    again = np.zeros(rows.shape, bool)
+    np.put_along_axis(again, order[:, 1:], np.diff(np.take_along_axis(rows, order, 1)) == 0, 1)
+    useless |= again
+    first = np.argsort(useless, axis=1, kind="stable")[:, :count]
+    found = np.take_along_axis(np.where(useless, -1, rows), first, 1)
+    return np.pad(found, [(0, 0), (0, count - found.shape[1])], constant_values=-1)
+
+
+def generations(count: int, given: int) -> list[int]:
+    """Where each generation ends. The first is small enough for its reports to be given all before them."""
+    edges = [min(given + TARGETS, count)]
+    while edges[-1] < count:
+        edges.append(count if 2.5 * edges[-1] > count else 2 * edges[-1])
+    return edges
+
+
+def make_blocks(
+    points: np.ndarray, given: int, choose: Callable[[int, int], np.ndarray] | None = None
+) -> Iterator[np.ndarray]:
+    """Pieces of (blocks, given + TARGETS) report numbers, with -1 for none.
+
+    ``choose`` takes a generation's number and its count of blocks, and picks those that are wanted.
+    """
+    from scipy.spatial import KDTree
+
+    order = np.random.default_rng(0).permutation(len(points))
+    edges, points = generations(len(points), given), points[order]
+    order = np.append(order, -1)
+
+    targets = in_runs(np.arange(edges[0]), TARGETS)
+    yield order[np.hstack([np.where(np.arange(given) < targets[:, :1], np.arange(given), -1), targets])]
+    for number, (start, stop) in enumerate(pairwise(edges)):
+        compact = start + compact_order(points[start:stop])
+        order[start:stop], points[start:stop] = order[compact], points[compact]
+        targets = in_runs(np.arange(start, stop), TARGETS)
+        if choose is not None:
+            targets = targets[choose(number, len(targets))]
+        tree = KDTree(points[:stop], balanced_tree=False)
+        for some in np.array_split(targets, -(-len(targets) // _AT_ONCE)):
+            yield order[np.hstack([shared_nearest(tree, points[filled(some)], given, some[:, 0]), some])]

@@ -1,0 +1,367 @@
+"""Choose the model: start from one Matérn term, and keep each addition that predicts the reports better.
+
+The score is the likelihood's own: each report is predicted from earlier ones, at every spacing from the width
+of the network down to its closest pairs. An addition must gain more than Schwarz's (1978) penalty for its
+parameters, so few reports get a simple model, and enough for each report to be worth its cost.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from xdamp.fitting import estimation, maps, moves
+from xdamp.fitting.fit import Trial
+from xdamp.fitting.likelihood import Likelihood, choose_blocks, coordinates
+from xdamp.fitting.model import ErrorOf, Model, Part, Role, is_error_size
+from xdamp.fitting.moves import Sources, parts_of
+from xdamp.fitting.ranges import Ranges, scatter
+from xdamp.fitting.sample import Sample
+from xdamp.fitting.search import search
+from xdamp.priors.covariance.points import Kernel
+from xdamp.priors.features import ROUGHNESS, Factor, Feature
+from xdamp.priors.terms.trend import CONSTANT, LAPSE_RATE
+
+#: Reports predicted: while models are compared, for the last search, and for the map of their misses.
+_COMPARED, _MAPPED = 4_000, 40_000
+#: The least gain in log likelihood for each report. It is about this share of the prediction's error.
+_WORTHWHILE = 0.002
+_TOLERANCE = 0.3
+#: The names of features that are learned from the reports, and stay as they are on another day.
+BY_LEVEL, BY_PLACE = "spread of each level", "local spread"
+_AXES = {"timescale": "times", "vertical": "levels"}
+TRENDS = ("first trend", "second trend")
+
+
+class Allowed(NamedTuple):
+    """What the engine and the machine can solve."""
+
+    terms: int = 3  #: Scales for each variable. With one, the model keeps a sparse precision.
+    heights: bool = True
+    smooth: bool = True
+    longest_timescale: float = inf
+
+
+class Setting(NamedTuple):
+    sources: Sources
+    names: list[str]  #: Of the variables.
+    #: For each variable: True if its reports' own errors may be added to, False if they are held, and None if
+    #: it has none.
+    own_errors: list[bool | None]
+    lengths: tuple[float, float]
+    threshold: float
+    allowed: Allowed
+    mesh: tuple[tuple[int, int], bool]  #: The shape, and whether it is periodic.
+    levels: int
+    width: float  #: The RMS distance of the background's valid cells from their centre.
+    must_be_wind: bool = False
+    must_have_ensemble: bool = False
+
+
+class Choice(NamedTuple):
+    estimate: estimation.Estimate
+    trials: list[Trial]
+    #: By variable and name: how a feature of the background was scaled, or the logarithm of a learned map.
+    factors: dict[tuple[int, str], Factor]
+    learned: dict[tuple[int, str], np.ndarray]
+    covariates: dict[tuple[int, str], Feature]
+    #: The axes that were not worth joining. The choice must be made again without them.
+    unjoined: Sequence[str] = ()
+
+
+def first_model(sample: Sample, setting: Setting) -> Model:
+    model = Model((), {}, frozenset(), ())
+    for variable, source in setting.sources.matern.items():
+        part = Part(None, Role.MATERN, variable, source, Kernel(np.nan))
+        model = moves.with_part(model, part, {"sigma": np.nan, "lengthscale": np.nan})
+        if setting.own_errors[variable] is None:
+            model = model.with_values({(ErrorOf(variable), "sigma"): np.nan})
+        names = [name for name in (CONSTANT, LAPSE_RATE) if name in sample.covariates]
+        model = moves.with_columns(model, variable, *names)
+    return model
+
+
+def choose(sample: Sample, setting: Setting) -> Choice:
+    start = first_model(sample, setting)
+    sample = estimation.without_gross_errors(sample, 3).spread_out()
+    if estimation.is_degenerate(sample, start):
+        return Choice(
+            estimation.guess(sample, estimation.Task(start, setting.lengths, inf, True)), [], {}, {}, {}
+        )
+    return _Chooser(sample, setting, start).choose()
+
+
+class _Chooser:
+    def __init__(self, sample: Sample, setting: Setting, start: Model) -> None:
+        self._setting, self._variables = setting, list(setting.sources.matern)
+        self._choice = Choice(estimation.Estimate(start, np.nan, 0, []), [], {}, {}, {})
+        self._sample = self._with_features(sample)
+        scatters = [scatter(sample, variable, start.columns) or 1.0 for variable in range(len(setting.names))]
+        self._ranges = Ranges(self._sample, scatters, setting.lengths, setting.allowed.longest_timescale)
+        start = start.with_values({key: self._ranges(start, key).centre for key in start.free})
+        self._refit(start, None, _COMPARED)
+
+    @property
+    def _model(self) -> Model:
+        return self._best.model
+
+    def _with_features(self, sample: Sample) -> Sample:
+        """With the logarithms of the features in place of their values, and the covariates that may be
+        tried.
+        """
+        logs = {name: np.zeros(sample.size) for name in (*sample.features, BY_LEVEL, BY_PLACE)}
+        covariates = sample.covariates | {name: np.zeros(sample.size) for name in TRENDS}
+        for variable in self._variables:
+            own = sample.variable == variable
+            for name, values in sample.features.items():
+                if np.ptp(values[own]) > 1e-6 * np.abs(sample.value[own]).max():
+                    feature, typical = Feature(name, 0.0, float(values[own].max())), float(values[own].mean())
+                    factor = self._choice.factors[variable, name] = Factor(
+                        feature, 0.1 * typical, typical, 1.0
+                    )
+                    logs[name][own] = factor.logarithm(values[own])
+            if self._setting.levels > 1:
+                by_level = self._choice.learned[variable, BY_LEVEL] = maps.level_spread(
+                    sample, variable, self._setting.levels
+                )
+                logs[BY_LEVEL][own] = np.interp(sample.level[own], np.arange(len(by_level)), by_level)
+            position = sample.points.position[own]
+            axes = dict(zip(TRENDS, _level_axes(position, sample.axes.on_sphere), strict=True))
+            for name, axis in axes.items():
+                covariates[name][own] = position @ axis
+            for name in covariates.keys() - {CONSTANT, LAPSE_RATE}:
+                low, high = float(covariates[name][own].min()), float(covariates[name][own].max())
+                if high - low > 1e-6 * max(abs(low), abs(high)):
+                    kind = (
+                        Feature("position", axis=tuple(axes[name].tolist()))
+                        if name in axes
+                        else Feature(name)
+                    )
+                    self._choice.covariates[variable, name] = Feature(kind.name, low, high, kind.axis)
+        return sample._replace(features=logs, covariates=covariates)
+
+    def _refit(self, start: Model, by: Model | None, budget: int, tolerance: float = _TOLERANCE) -> None:
+        """On new blocks, whose neighbours are those of the model ``by``."""
+        self._members = choose_blocks(coordinates(self._sample, by), budget)
+        self._likelihood = Likelihood(self._sample, self._members)
+        self._best = search(self._likelihood, start, self._ranges, tolerance)
+
+    def _try(
+        self, what: str, variable: int | None, candidate: Model, more: int = 0, is_needed: bool = False
+    ) -> bool:
+        """``more`` counts parameters that were chosen but are not free."""
+        count = len(self._best.evaluation.rows)
+        added = max(len(candidate.free) - len(self._model.free) + more, 0)
+        penalty = max(added * max(np.log(count) / 2, 2.0), _WORTHWHILE * count)
+        goal = inf if is_needed else self._best.cost - penalty
+        found = search(self._likelihood, candidate, self._ranges, _TOLERANCE + count / 1e4, goal)
+        is_kept = found.cost < goal
+        name = None if variable is None or len(self._variables) == 1 else self._setting.names[variable]
+        self._choice.trials.append(
+            Trial(
+                what if name is None else f"{what} for {name}", self._best.cost - found.cost, penalty, is_kept
+            )
+        )
+        if is_kept:
+            self._best = found
+        return is_kept
+
+    def _for_each(self, step: Callable[[int], None]) -> None:
+        for variable in self._variables:
+            step(variable)
+
+    def choose(self) -> Choice:
+        self._for_each(self._errors_and_levels)
+        apart = self._join(_AXES)
+        self._drop_outliers(2.5 * self._setting.threshold)
+        self._for_each(self._covariates)
+        self._joint_terms()
+        self._for_each(self._scales)
+        # A long scale can persist where a short one, which one term follows, does not.
+        if apart and (apart := self._join(apart) if len(self._model.parts) > len(self._variables) else apart):
+            return self._choice._replace(unjoined=apart)
+        self._for_each(self._background_maps)
+        self._for_each(self._terrain)
+        self._for_each(self._shape)
+        self._for_each(self._learned_map)
+        return self._finished()
+
+    def _join(self, names: Iterable[str]) -> list[str]:
+        """Try to join these axes, and return those that stay apart."""
+        knots = {"timescale": self._sample.axes.times, "vertical": self._sample.axes.levels}
+        offered = [name for name in names if len(knots[name]) > 1]
+        apart = [
+            name
+            for name in offered
+            if not self._try(
+                f"joining the {_AXES[name]}", None, moves.joined(self._model, name, self._ranges)
+            )
+        ]
+        if offered and not apart:
+            self._refit(self._model, self._model, _COMPARED)
+        return [name for name in apart if not (name == "vertical" and self._has_joining_ensemble)]
+
+    @property
+    def _has_joining_ensemble(self) -> bool:
+        source = self._setting.sources.ensemble
+        return source is not None and source[1].vertical == inf
+
+    def _drop_outliers(self, threshold: float) -> None:
+        self._best, gone = estimation.without_outliers(
+            self._likelihood, self._best, self._ranges, threshold, _TOLERANCE
+        )
+        if len(gone):
+            is_kept = np.ones(self._sample.size + 1, bool)
+            is_kept[gone] = is_kept[-1] = False
+            self._sample = self._sample.take(is_kept[:-1])
+            members = np.where(is_kept[self._members], np.cumsum(is_kept)[self._members] - 1, -1)
+            self._members = members[(members >= 0).any(1)]
+            self._likelihood = Likelihood(self._sample, self._members)
+            self._best = self._best._replace(evaluation=self._likelihood(self._model))
+
+    def _errors_and_levels(self, variable: int) -> None:
+        if self._setting.own_errors[variable]:
+            key = ErrorOf(variable), "sigma"
+            start = self._model.with_values({key: self._ranges(self._model, key).centre - 0.5})
+            self._try("an error beside the reports' own", variable, start)
+        if (variable, BY_LEVEL) in self._choice.learned:
+            start = moves.with_features(self._model, variable, [BY_LEVEL], 1.0)
+            self._try("a sigma for each level", variable, start, more=1)
+
+    def _covariates(self, variable: int) -> None:
+        offered, position = (
+            self._choice.covariates,
+            self._sample.points.position[self._sample.variable == variable],
+        )
+        # A regression on one corner of a real background would move the whole of it.
+        if (variable, "background") in offered and np.linalg.norm(position.std(0)) < self._setting.width / 2:
+            return
+        for names, what in (
+            (["background"], "the background"),
+            (["terrain"], "the terrain"),
+            (TRENDS, "a linear trend"),
+        ):
+            if all((variable, name) in offered for name in names):
+                self._try(
+                    f"{what} as a covariate", variable, moves.with_columns(self._model, variable, *names)
+                )
+
+    def _joint_terms(self) -> None:
+        setting, sources = self._setting, self._setting.sources
+        if sources.wind is not None and sources.components is not None:
+            start = moves.with_wind(self._model, sources)
+            is_wind = self._try("rotational and divergent wind", None, start, is_needed=setting.must_be_wind)
+            if is_wind and (height := sources.components[2]) is not None:
+                self._try("geostrophy", None, moves.with_geostrophy(self._model, height))
+        if sources.ensemble is not None:
+            start = moves.with_ensemble(self._model, sources.ensemble, self._ranges)
+            self._try("the ensemble", None, start, is_needed=setting.must_have_ensemble)
+
+    def _background_maps(self, variable: int) -> None:
+        groups = {"the background's roughness": list(ROUGHNESS), "the background's value": ["background"]}
+        for what, names in groups.items():
+            if all((variable, name) in self._choice.factors for name in names):
+                self._try(
+                    f"spreads that follow {what}",
+                    variable,
+                    moves.with_features(self._model, variable, names, 0.0),
+                )
+
+    def _scales(self, variable: int) -> None:
+        for role in (Role.MATERN, Role.ROTATIONAL):
+            for ordinal in ("second", "third")[: self._setting.allowed.terms - 1]:
+                if not (parts := parts_of(self._model, variable, role)):
+                    break
+                starts = [moves.split(self._model, parts[end], end == 0, self._ranges) for end in (0, -1)]
+                starts.sort(key=lambda start: self._likelihood(start).cost)
+                what = f"a {ordinal} scale" + (" of the wind" if role is Role.ROTATIONAL else "")
+                if not self._try(what, variable, starts[0]):
+                    break
+
+    def _terrain(self, variable: int) -> None:
+        parts, allowed = parts_of(self._model, variable, Role.MATERN), self._setting.allowed
+        if LAPSE_RATE not in self._sample.covariates or not parts or allowed.terms == 1:
+            return
+        self._try(
+            "a lapse rate that varies", variable, moves.with_lapse_term(self._model, variable, self._ranges)
+        )
+        if allowed.heights and self._setting.levels == 1:
+            start = moves.with_each(self._model, [part.owner for part in parts], {"height": np.log(1500.0)})
+            self._try("correlation that falls with height", variable, start)
+
+    def _shape(self, variable: int) -> None:
+        if parts := parts_of(self._model, variable, Role.MATERN):
+            self._try("anisotropy", variable, moves.with_anisotropy(self._model, variable))
+            shortest = parts_of(self._model, variable, Role.MATERN)[-1:]
+            if self._try("a rougher field", variable, moves.with_smoothness(self._model, shortest, 0.7)):
+                return
+        parts = parts or parts_of(self._model, variable, Role.ROTATIONAL, Role.DIVERGENT)
+        if parts and self._setting.allowed.smooth:
+            self._try("a smoother field", variable, moves.with_smoothness(self._model, parts, 2), more=1)
+
+    def _learned_map(self, variable: int) -> None:
+        sample, found = self._sample, self._best.evaluation
+        if (
+            not parts_of(self._model, variable, Role.MATERN)
+            or np.count_nonzero(sample.variable == variable) < 200
+        ):
+            return
+        rows, residual = found.rows, found.residual
+        if sample.size > 1.2 * len(rows):
+            members = choose_blocks(coordinates(sample, self._model), _MAPPED)
+            rows, residual = self._likelihood.residuals(self._model, found, members)
+        is_own = sample.variable[rows] == variable
+        own, number = np.flatnonzero(sample.variable == variable), np.full(sample.size, -1)
+        number[rows[is_own]] = np.arange(is_own.sum())
+        where = sample.cell[rows[is_own]], residual[is_own], *self._setting.mesh
+        whole, sample.features[BY_PLACE][own] = maps.local_spread(*where, sample.cell[own], number[own])
+        self._choice.learned[variable, BY_PLACE] = whole
+        self._likelihood.update_features()
+        self._try(
+            "a map of the spreads",
+            variable,
+            moves.with_features(self._model, variable, [BY_PLACE], 0.8),
+            more=1,
+        )
+
+    def _finished(self) -> Choice:
+        if self._sample.size > 1.2 * _COMPARED:
+            self._refit(
+                self._model, self._model, max(estimation.budget(self._sample) * 3 // 4, 2 * _COMPARED), 1.0
+            )
+        best = estimation.without_needless_constants(self._likelihood, self._best, self._ranges, _TOLERANCE)
+        model = _widened(
+            estimation.with_bearable_errors(best.model, self._ranges, self._sample), len(best.evaluation.rows)
+        )
+        # A parameter of a rich model that the reports leave open does no harm, since each addition was
+        # tested.
+        is_first = not any(trial.is_kept for trial in self._choice.trials)
+        doubts = (
+            estimation.doubts(best._replace(converged=True), self._ranges, self._sample) if is_first else []
+        )
+        found = best.evaluation
+        return self._choice._replace(
+            estimate=estimation.Estimate(model, found.log_likelihood, len(found.rows), doubts)
+        )
+
+
+def _widened(model: Model, count: int) -> Model:
+    """Parameters fit their own reports better than new ones, by Akaike's (1970) final prediction error.
+
+    All the standard deviations grow alike, so the analysis is as it was. Errors that are given cannot.
+    """
+    if not any(map(is_error_size, model.free)):
+        return model
+    share = min(len(model.free) / count, 0.5)
+    shift = np.log((1 + share) / (1 - share)) / 2
+    return model.with_values({key: value + shift for key, value in model.values.items() if key[1] == "sigma"})
+
+
+def _level_axes(position: np.ndarray, on_sphere: bool) -> np.ndarray:
+    """Two directions along the ground, at the middle of these points."""
+    if not on_sphere:
+        return np.eye(3)[:2]
+    up = position.mean(0) + np.array([1e-9, 0, 0])
+    east = np.array([-up[1], up[0], 0]) / np.hypot(up[0], up[1])
+    return np.array([east, np.cross(up / np.linalg.norm(up), east)])

@@ -1,0 +1,272 @@
+"""A term's covariance between the points of many small blocks, as the solver's lattice has it.
+
+A point is a weighted sum of nodes, so a pair of points is a weighted sum of entries in a table of the kernel.
+Those weights form a sparse matrix, which serves every lengthscale and smoothness.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property, lru_cache
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from xdamp.grids import EARTH_RADIUS
+from xdamp.priors.covariance import heat
+from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points, in_height, in_time
+
+#: A table is indexed by the leading bits of 1 + distance² as a float, which spaces its knots almost
+#: logarithmically at the cost of a shift. This leaves 256 knots in each octave.
+_SHIFT, _ONE = 44, 1023 << 8
+#: Pairs of nodes worked on at a time, so that they stay in the processor's cache.
+_CHUNK = 65_536
+
+
+class Blocks:
+    """(blocks, members) of a set of points, in cells east, north and up from the middle of each block."""
+
+    def __init__(self, points: Points, axes: Axes, rows: np.ndarray, frame: "Blocks | None" = None) -> None:
+        """Blocks that are paired with others take those others' ``frame``."""
+        self.points, self.axes, self.rows = points, axes, rows
+        self.centre: np.ndarray
+        self.rotation: np.ndarray
+        if frame is None:
+            position = points.position[rows]
+            nearest = np.square(position - position.mean(1, keepdims=True)).sum(2).argmin(1)
+            self.middle = rows[np.arange(len(rows)), nearest]
+            self.centre = points.nodes[self.middle, points.weights[self.middle].argmax(1)]
+            self.rotation = _east_north_up(self.centre) if axes.on_sphere else np.eye(3)[None]
+        else:
+            self.centre, self.rotation = frame.centre, frame.rotation
+
+    def local(self, position: np.ndarray) -> np.ndarray:
+        return (
+            (position.reshape(len(self.rows), -1, 3) - self.centre[:, None])
+            @ self.rotation
+            / self.axes.spacing
+        )
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """(blocks, members times corners, 3)"""
+        return self.local(self.points.nodes[self.rows])
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.points.weights[self.rows].reshape(len(self.rows), -1)
+
+
+def _east_north_up(centre: np.ndarray) -> np.ndarray:
+    up, lon = centre / np.linalg.norm(centre, axis=1)[:, None], np.arctan2(centre[:, 1], centre[:, 0])
+    east = np.column_stack([-np.sin(lon), np.cos(lon), 0 * lon])
+    return np.stack([east, np.cross(up, east), up], -1)
+
+
+def _knots(size: int) -> np.ndarray:
+    return ((np.arange(size + 1) + _ONE) << _SHIFT).view(float) - 1
+
+
+@lru_cache(maxsize=64)
+def _table(function: Callable[..., np.ndarray], size: int, *shape: Any) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, size) values at the knots, and their steps to the next."""
+    values = function(_knots(size), *shape)
+    return np.ascontiguousarray(values[:, :-1]), np.diff(values)
+
+
+def _split(one_plus_distance2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The knot below, and the fraction of the way to the next."""
+    bits = np.maximum(one_plus_distance2, 1.0).view(np.int64)
+    return (bits >> _SHIFT) - _ONE, (bits & ((1 << _SHIFT) - 1)) * 2.0**-_SHIFT
+
+
+def _table_size(knot: np.ndarray) -> int:
+    return (int(knot.max(initial=0)) // 1024 + 1) * 1024
+
+
+def diffusion_tensor(ellipse: tuple[float, float], power: float = 1.0) -> np.ndarray:
+    """Along east, north and up, to a power."""
+    plus, cross = ellipse
+    values, vectors = np.linalg.eigh(np.array([[plus, cross, 0], [cross, -plus, 0], [0, 0, 0]]))
+    return (vectors * np.exp(power * values)) @ vectors.T
+
+
+class Pairs:
+    """Results are (blocks, left members, right members). With one set of blocks, half of each is computed.
+
+    The latest pieces are kept, since a fit changes one parameter at a time.
+    """
+
+    def __init__(self, left: Blocks, right: Blocks | None = None) -> None:
+        self.left, self.right, self.axes = left, right or left, left.axes
+        self._kept: dict[str, dict[Hashable, Any]] = {}
+        self._shape = len(left.rows), left.rows.shape[1], self.right.rows.shape[1]
+        self._mirror = None
+        if right is None:
+            self.i, self.j = np.tril_indices(self._shape[1])
+            self._mirror = np.empty(self._shape[1:], int)
+            self._mirror[self.i, self.j] = self._mirror[self.j, self.i] = np.arange(len(self.i))
+        else:
+            self.i, self.j = (index.ravel() for index in np.indices(self._shape[1:]))
+
+    def remember(self, kind: str, key: Hashable, most: int, make: Callable[[], Any]) -> Any:
+        kept = self._kept.setdefault(kind, {})
+        if key not in kept and len(kept) >= most:
+            del kept[next(iter(kept))]
+        kept[key] = kept.pop(key) if key in kept else make()
+        return kept[key]
+
+    def _whole(self, flat: np.ndarray) -> np.ndarray:
+        flat = flat.reshape(self._shape[0], -1)
+        return flat.reshape(self._shape) if self._mirror is None else flat.take(self._mirror, 1)
+
+    def covariance(self, kernel: Kernel, left: Loading, right: Loading | None = None) -> np.ndarray:
+        """The loadings are those of all the points, and the result is a new array."""
+        right = right or left
+        ours, theirs = left.amplitude[self.left.rows], right.amplitude[self.right.rows]
+        if left.gradient is not None:
+            total = self._with_gradients(kernel, left, right)
+        else:
+            total = ours * theirs.mT if ours.shape[2] == 1 else ours @ theirs.mT
+            key = kernel.lengthscale, kernel.nu, kernel.ellipse, kernel.is_diffusion and kernel.timescale
+            key += kernel.may_stretch, id(left.stretch)  # type: ignore[assignment]
+            total *= self.remember("horizontal", key, 8, lambda: self._whole(self._horizontal(kernel, left)))
+        for factor in self._other_axes(kernel):
+            total *= factor
+        return total
+
+    def _other_axes(self, kernel: Kernel) -> list[np.ndarray]:
+        axes, found = self.axes, []
+        wanted = [
+            ("time", axes.times, inf if kernel.is_diffusion else kernel.timescale, in_time),
+            ("level", axes.levels, kernel.vertical, in_height),
+            ("height", axes.heights, kernel.height, in_height),
+        ]
+        for name, knots, scale, function in wanted:
+            if len(knots) > 1 and scale < inf:
+                found.append(self._along(name, knots, scale, function))
+        return found if self._same_group is None else [*found, self._same_group]
+
+    @cached_property
+    def _same_group(self) -> np.ndarray | None:
+        ours, theirs = (side.points.group[side.rows] for side in (self.left, self.right))
+        is_same = ours[:, :, None] == theirs[:, None]
+        return None if is_same.all() else is_same
+
+    def _along(self, name: str, knots: np.ndarray, scale: float, function: Callable) -> np.ndarray:
+        """The correlation along an axis on which points are interpolated between knots."""
+        reader, present = self.remember(f"{name} reader", name, 1, lambda: self._knot_reader(name))
+        return self.remember(
+            name, scale, 6, lambda: self._whole(reader @ function(knots[present], scale).ravel())
+        )
+
+    def _knot_reader(self, name: str) -> tuple[Any, np.ndarray]:
+        sides = [getattr(side.points, name)[side.rows] for side in (self.left, self.right)]
+        ends = (np.floor, np.ceil) if any((side % 1).any() for side in sides) else (np.floor,)
+        present = np.unique(np.concatenate([end(side).ravel() for side in sides for end in ends])).astype(int)
+        knots = [np.stack([present.searchsorted(end(side)) for end in ends], 2) for side in sides]
+        shares = [np.stack([1 - side % 1, side % 1][: len(ends)], 2) for side in sides]
+        shape = self._shape[0], -1
+        a, b = self._corner_pairs(len(ends), len(ends))
+        columns = knots[0].reshape(shape).take(a, 1) * len(present) + knots[1].reshape(shape).take(b, 1)
+        weights = shares[0].reshape(shape).take(a, 1) * shares[1].reshape(shape).take(b, 1)
+        return _rows_of(weights, columns.astype(np.int32), len(ends) ** 2, len(present) ** 2), present
+
+    def _corner_pairs(self, ours: int, theirs: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's corners on the left and on the right, as indices along members times corners."""
+        a, b = np.indices((ours, theirs))
+        return (self.i[:, None, None] * ours + a).ravel(), (self.j[:, None, None] * theirs + b).ravel()
+
+    def stretch(self, loading: Loading) -> np.ndarray:
+        """(blocks, 1, 1): a lengthscale map is taken as constant over a block."""
+        if loading.stretch is None:
+            return np.ones((self._shape[0], 1, 1))
+        return np.exp(np.log(loading.stretch[self.left.rows]).mean(1))[:, None, None]
+
+    @cached_property
+    def lags(self) -> tuple[np.ndarray, np.ndarray]:
+        """For diffusion: the distinct lags between the points' nearest times, and which each pair has."""
+        ours, theirs = (
+            self.axes.times[np.ceil(side.points.time[side.rows] - 0.5).astype(int)]
+            for side in (self.left, self.right)
+        )
+        apart = np.abs(ours[:, self.i] - theirs[:, self.j])
+        # Each distinct lag needs a table, so lags within 2% share one.
+        _, first, number = np.unique((50 * np.log1p(apart)).round(), return_index=True, return_inverse=True)
+        return apart.ravel()[first], number.reshape(apart.shape)
+
+    def table_rows(self, kernel: Kernel, loading: Loading) -> np.ndarray | int:
+        """Which table each pair reads. Each lag has two: the whole kernel, and its wide part."""
+        return 2 * self.lags[1] if kernel.is_diffusion else 0
+
+    def lags_of(self, kernel: Kernel) -> list[float | None]:
+        return list(self.lags[0] / kernel.timescale) if kernel.is_diffusion else [None]
+
+    def _horizontal(self, kernel: Kernel, loading: Loading) -> np.ndarray:
+        key = kernel.ellipse, kernel.is_diffusion, id(loading.stretch)
+        at, onward, size = self.remember("reader", key, 3, lambda: self._distance_reader(kernel, loading))
+        shape = kernel.lengthscale / self.axes.spacing, kernel.nu
+        is_round = (
+            self.axes.on_sphere
+            and not (any(kernel.ellipse) or kernel.may_stretch)
+            and loading.stretch is None
+        )
+        radius = EARTH_RADIUS / self.axes.spacing if is_round else None
+        tables = [_table(heat.by_distance, size, *shape, lag, radius) for lag in self.lags_of(kernel)]
+        values, steps = (np.ravel(part) for part in zip(*tables, strict=True))
+        return at @ values + onward @ steps
+
+    def _distance_reader(self, kernel: Kernel, loading: Loading) -> tuple[Any, Any, int]:
+        """The matrices that read a table's values and its steps, and the size that it must have."""
+        shrink = diffusion_tensor(kernel.ellipse, -0.5) / self.stretch(loading)
+        ours, theirs = self.left.nodes @ shrink, self.right.nodes @ shrink
+        squares = [np.square(side).sum(2, keepdims=True) for side in (ours, theirs)]
+        # One matrix product then gives 1 + |p - q|² for every pair of nodes.
+        ours = np.concatenate([-2 * ours, 1 + squares[0], np.ones_like(squares[0])], 2)
+        theirs = np.concatenate([theirs, np.ones_like(squares[1]), squares[1]], 2).mT.copy()
+        corners = self.left.points.weights.shape[1], self.right.points.weights.shape[1]
+        a, b = self._corner_pairs(*corners)
+        flat, blocks, chunk = a * theirs.shape[2] + b, self._shape[0], max(_CHUNK // len(a), 1)
+        weights, fractions = np.empty((2, blocks, len(a)))
+        columns = np.empty((blocks, len(a)), np.int32)
+        for start in range(0, blocks, chunk):
+            at = slice(start, start + chunk)
+            products = ours[at] @ theirs[at]
+            columns[at], fraction = _split(products.reshape(len(products), -1).take(flat, 1))
+            np.multiply(self.left.weights[at].take(a, 1), self.right.weights[at].take(b, 1), out=weights[at])
+            np.multiply(weights[at], fraction, out=fractions[at])
+        size, each = _table_size(columns), corners[0] * corners[1]
+        if np.ndim(table := self.table_rows(kernel, loading)):
+            columns.reshape(blocks, -1, each)[...] += (size * np.asarray(table)).astype(np.int32)[..., None]
+        width = 2 * size * len(self.lags_of(kernel))
+        return _rows_of(weights, columns, each, width), _rows_of(fractions, columns, each, width), size
+
+    @cached_property
+    def _offsets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        ours, theirs = (side.local(side.points.position[side.rows]) for side in (self.left, self.right))
+        return ours, theirs, *_split(1 + np.square(ours[:, :, None] - theirs[:, None]).sum(3))
+
+    def _with_gradients(self, kernel: Kernel, left: Loading, right: Loading) -> np.ndarray:
+        """Between values and derivatives of one isotropic field f(|p - q|²), at the points themselves."""
+        p, q, knot, fraction = self._offsets
+        shape = _table_size(knot), kernel.lengthscale / self.axes.spacing, kernel.nu
+
+        def looked_up() -> np.ndarray:
+            values, steps = _table(heat.with_derivatives, *shape)
+            return values.take(knot, 1) + fraction * steps.take(knot, 1)
+
+        f, first, second = self.remember("derivatives", shape, 8, looked_up)
+        assert left.gradient is not None and right.gradient is not None
+        a = left.gradient[self.left.rows] @ self.left.rotation / self.axes.spacing
+        b = right.gradient[self.right.rows] @ self.left.rotation / self.axes.spacing
+        ours, theirs = left.amplitude[self.left.rows], right.amplitude[self.right.rows].mT
+        along_a, along_b = (a * p).sum(2)[..., None] - a @ q.mT, p @ b.mT - (b * q).sum(2)[:, None]
+        mixed = theirs * along_a - ours * along_b - a @ b.mT
+        return ours * theirs * f + 2 * first * mixed - 4 * second * along_a * along_b
+
+
+def _rows_of(weights: np.ndarray, columns: np.ndarray, each: int, width: int) -> Any:
+    """A sparse matrix with ``each`` entries in every row."""
+    from scipy.sparse import csr_array
+
+    starts = np.arange(0, weights.size + 1, each, dtype=np.int32)
+    return csr_array((weights.ravel(), columns.ravel(), starts), (len(starts) - 1, width))

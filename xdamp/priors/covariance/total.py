@@ -1,0 +1,77 @@
+"""The covariance of a whole sum of terms among a set of points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xdamp.engines.variational.neighbours import APART
+from xdamp.priors.covariance import heat
+from xdamp.priors.covariance.pairs import Blocks, Pairs
+from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points, in_height, in_time
+
+
+@dataclass(frozen=True, eq=False)
+class PointCovariance:
+    points: Points
+    axes: Axes
+    kernels: Sequence[Kernel]
+    loadings: Sequence[Loading]
+    has_groups: bool = False
+
+    def _summed(self, pairs: Pairs, other: "PointCovariance") -> np.ndarray:
+        parts = map(pairs.covariance, self.kernels, self.loadings, other.loadings)
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """(blocks, k) point numbers to (blocks, k, k)."""
+        return self._summed(Pairs(Blocks(self.points, self.axes, rows)), self)
+
+    def across(self, rows: np.ndarray, other: "PointCovariance", other_rows: np.ndarray) -> np.ndarray:
+        """With (blocks, m) of another set of points, as (blocks, k, m)."""
+        ours = Blocks(self.points, self.axes, rows)
+        return self._summed(Pairs(ours, Blocks(other.points, self.axes, other_rows, ours)), other)
+
+    def variance(self, rows: np.ndarray) -> np.ndarray:
+        return self.among(rows[:, None]).ravel()
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        return self.place(self.points)
+
+    def place(self, points: Points) -> np.ndarray:
+        """In cells, with each other axis scaled so that equal distances lose equal correlation."""
+        scaled = [
+            np.interp(getattr(points, name), np.arange(len(at)), at) for name, at in self._scales.items()
+        ]
+        groups = [APART * points.group] if self.has_groups else []
+        return np.column_stack([points.position / self.axes.spacing, *scaled, *groups])
+
+    @cached_property
+    def _scales(self) -> dict[str, np.ndarray]:
+        """For each other axis that matters, its knots' distances from the first."""
+        axes, kernels = self.axes, self.kernels
+        if len(axes.times) == len(axes.levels) == 1 and all(k.height == np.inf for k in kernels):
+            return {}
+        sizes = list(map(Loading.variance, self.loadings, kernels))
+        total = np.maximum(sum(sizes), 1e-300)
+        shares = np.array([np.mean(size / total) for size in sizes])
+        distance = np.append(
+            0, np.geomspace(0.1, 5 * max(k.lengthscale for k in kernels) / axes.spacing + 1, 60)
+        )
+        kept = [heat.by_distance(distance**2, k.lengthscale / axes.spacing, k.nu)[0] for k in kernels]
+        variogram = shares @ [1 - each / each[0] for each in kept]
+        beside = {
+            "time": [np.diag(in_time(axes.times, k.timescale), 1) for k in kernels],
+            "level": [np.diag(in_height(axes.levels, k.vertical), 1) for k in kernels],
+            "height": [np.diag(in_height(axes.heights, k.height), 1) for k in kernels],
+        }
+        steps = {
+            name: np.interp(shares @ (1 - np.array(each)), variogram, distance)
+            for name, each in beside.items()
+        }
+        return {name: np.append(0, np.cumsum(each)) for name, each in steps.items() if each.any()}
