@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from tests.dense import misfit
-from tests.grids import samples
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.kernels import top_level
@@ -19,7 +18,6 @@ from xdamp.engines.message_passing.plan import plan
 from xdamp.engines.stencil import Frame, frame_of
 
 GLOBE = globe(1)
-REGION = sphere(np.linspace(30, 72, 101), np.linspace(-20, 40, 127))
 
 
 def continents(field):
@@ -73,7 +71,7 @@ def test_barriers(share):
 @pytest.mark.parametrize(
     ("field", "lengthscale", "shape", "most"),
     [
-        (REGION, 500, {}, 15),
+        (sphere(np.linspace(30, 72, 101), np.linspace(-20, 40, 127)), 500, {}, 15),
         (sphere(np.linspace(-60, 60, 67), np.arange(149) * 360 / 149), 1500, {}, 15),
         (plane(83, 97), 0.1, {"anisotropy": 3, "angle": 35}, 30),
         (plane(3, 401), 0.1, {"dirichlet": True}, 15),
@@ -116,39 +114,16 @@ def test_the_set_up_is_freed_without_the_garbage_collector():
         gc.enable()
 
 
-@pytest.mark.parametrize("field", [GLOBE, REGION], ids=["globe", "region"])
-def test_another_lengthscale_and_count_of_reports_compile_nothing(caplog, monkeypatch, field):
-    matrix, rhs = problem(field, 900, method="linear")
+def test_another_count_of_reports_compiles_nothing(caplog):
+    matrix, rhs = problem(GLOBE, 1274, method="linear")
     MessagePassing()._prepare(matrix)(rhs)
-    matrix, rhs = problem(field, 200, share=0.01, error=0.5, method="linear", seed=1)
-    monkeypatch.setenv("XDAMP_CACHE", "off")
+    matrix, rhs = problem(GLOBE, 900, share=0.01, method="linear", seed=1)
     with caplog.at_level(logging.WARNING), jax.log_compiles():
         MessagePassing()._prepare(matrix)(rhs)
         assert "Compiling" not in caplog.text
         jax.jit(lambda a: a + 1)(1.0)
         assert "Compiling" in caplog.text
     assert not jax.config.jax_enable_x64
-
-
-@pytest.mark.parametrize(
-    ("field", "lengthscales"),
-    [
-        (sphere(np.arange(30, 72.1, 0.25), np.arange(-20, 40.1, 0.25)), (30, 1100)),
-        (sphere(np.arange(35.0, 66), np.arange(-10.0, 31)), (100, 1500)),
-        (sphere(np.arange(-20, 20.1, 0.5), np.arange(100, 160.1, 0.625)), (50, 3000)),
-        (sphere(np.arange(50, 90.1, 1), np.arange(0.0, 360)), (100, 3000)),
-        (plane(150, 200), (0.005, 0.6)),
-        (samples.KINDS["lambert"][0](), (100, 2000)),
-    ],
-    ids=["Europe", "coarse", "tropics", "cap", "plane", "projected"],
-)
-def test_a_regions_code_does_not_depend_on_the_lengthscale(field, lengthscales):
-    def signature(lengthscale):
-        matrix = problem(field, lengthscale, share=0, method="linear")[0]
-        leaves, tree = jax.tree.flatten((matrix.prior, plan(matrix.lattice), frame_of(matrix.lattice)))
-        return tree, *map(np.shape, leaves)
-
-    assert len({*map(signature, np.geomspace(*lengthscales, 7))}) == 1
 
 
 @pytest.mark.parametrize("periodic", [False, True])

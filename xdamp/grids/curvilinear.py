@@ -1,7 +1,7 @@
 """Grids known by the position of every cell: projections, ocean models and swaths."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -114,9 +114,8 @@ class CurvilinearGrid(Lattice):
             # Enough for the edge's small cells, but not for a few degenerate ones.
             return margin / float(np.quantile(scale, 0.1))
 
-        widening = partial(margins.widening, 1, least=margins.usual_count(len(self.rows.nodes)))
         sides = [
-            np.array([depth]) if depth else widening(0 if pole else cells(metric.y_scale[end]))
+            np.array([depth]) if depth else margins.widening(1, 0 if pole else cells(metric.y_scale[end]))
             for end, pole, depth in zip((0, -1), poles, self._caps, strict=True)
         ]
         south, north = (pole or depth > 0 for pole, depth in zip(poles, self._caps, strict=True))

@@ -122,10 +122,9 @@ class LatLonGrid(Rectilinear):
         nodes, sides, poles = self.rows.nodes, [], []
         for capped, end, room in zip(self.caps, (0, -1), (nodes[0] + 90, 90 - nodes[-1]), strict=True):
             gap = self.rows.gaps[end]
-            least = margins.usual_count(len(nodes), room / gap)
-            offsets = np.array([room]) if capped else margins.widening(gap, reach if room else 0, least)
+            offsets = np.array([room]) if capped else margins.widening(gap, reach if room else 0)
             if len(offsets) > 1 and 2 * offsets[-1] - offsets[-2] > room:
-                offsets = margins.landing(gap, room, room / margins.CELLS)
+                offsets = margins.landing(gap, room, reach / margins.CELLS)
             sides.append(offsets)
             poles.append(bool((offsets[-1] if len(offsets) else 0) >= room * (1 - 1e-9)))
         lat, core = margins.extended(nodes, *sides)
@@ -140,11 +139,10 @@ class LatLonGrid(Rectilinear):
         widest = _WIDEST_COLUMN
         if not polar:  # Past a pole lie all longitudes, so such a mesh is always closed.
             reach = min(reach / np.cos(np.radians(np.abs(self.rows.nodes).max())), 180)
-            least = margins.usual_count(len(nodes), room / 2 / gaps.max())
-            west, east = (margins.widening(gap, reach, least, widest) for gap in gaps)
+            widest = min(reach / margins.CELLS, widest)
+            west, east = (margins.widening(gap, reach, widest) for gap in gaps)
             if west[-1] + east[-1] + (west[-1] - west[-2]) < room:
                 return Line(*margins.extended(nodes, west, east))
-            widest = min(room / 2 / margins.CELLS, widest)
         west, east = (margins.landing(gap, room / 2, widest) for gap in gaps)
         return Line(*margins.extended(nodes, west[:-1], east), 360.0)
 

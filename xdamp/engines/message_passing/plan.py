@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from xdamp.engines.equations import Array, Lattice
-from xdamp.grids.margins import usual_count
 
 #: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this. That
 #: saves compiling a level, but a batch does better with the second, since each member has its own factor.
@@ -85,10 +84,10 @@ def _halve(edges: np.ndarray, periodic: bool, zeros: tuple[float | None, ...], r
     )
 
 
-def _ends(needed: np.ndarray, margins: np.ndarray) -> tuple[int, int]:
-    """Two end strips that cover ``needed`` and the margins, rounded up so that similar grids share code."""
+def _ends(needed: np.ndarray) -> tuple[int, int]:
+    """Two end strips that cover ``needed``, rounded up so that similar grids share compiled code."""
     n = len(needed)
-    at = np.flatnonzero(needed | (np.arange(n) < margins[0]) | (np.arange(n) >= n - margins[1]))
+    at = np.flatnonzero(needed)
     head, tail = at[at < n // 2].max(initial=-1) + 1, n - at[at >= n // 2].min(initial=n)
     head, tail = (int(-(-count // 4) * 4) for count in (head, tail))
     return (n, 0) if head + tail > 0.8 * n else (head, tail)
@@ -118,17 +117,12 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
         )
 
     y_zeros, x_zeros = pinned(y_edges, lattice.poles), pinned(x_edges, (False, False))
-    # Margins are always smoothed as lines. Their cells follow the lengthscale, and the code must not.
-    y_margins, x_margins = (
-        usual_count(size) * ~np.array(closed) * (not lattice.pinned)
-        for size, closed in zip(lattice.shape, (lattice.poles, (lattice.periodic,) * 2), strict=True)
-    )
     steps: list[Step] = []
     while (rows * (nx := len(x_edges) - 1) ** 3 > direct and nx > _SHORT) or (bands and not steps):
         split = len(steps) < halvings
         strips = Strips(
-            _ends(aspect.max(1) > _NARROW, y_margins) if nx > 5 else (0, 0),
-            _ends(np.broadcast_to((aspect < 1 / _NARROW).any(0), nx), x_margins),
+            _ends(aspect.max(1) > _NARROW) if nx > 5 else (0, 0),
+            _ends(np.broadcast_to((aspect < 1 / _NARROW).any(0), nx)),
         )
         if sum(strips.rows) and (split or rows > len(aspect)):
             strips = strips._replace(rows=(rows // bands if split else rows, 0))
@@ -138,8 +132,7 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
         steps.append(Step(strips, split, prefers_rows, y, x))
         if y is not None:
             y_edges, rows = np.append(y_edges[:-1:2], y_edges[-1]), (rows + 1) // 2
-            aspect, y_margins = 4 * aspect[::2], (y_margins + 1) // 2
+            aspect = 4 * aspect[::2]
         if x is not None:
             x_edges, aspect = np.append(x_edges[:-1:2], x_edges[-1]), aspect[:, ::2] / 4
-            x_margins = (x_margins + 1) // 2
     return tuple(steps)
