@@ -219,7 +219,9 @@ def _choose(group: Sequence[Subject], settings: Settings) -> Fitted:
 
 
 def _request(group: Sequence[Subject], settings: Settings, joins: set[str]) -> Request:
-    stand_ins = {name: value for name, value in (("timescale", "1h"), ("vertical", 1.0)) if name in joins}
+    stand_ins: dict[str, Any] = {
+        name: value for name, value in (("timescale", "1h"), ("vertical", 1.0)) if name in joins
+    }
     group = templates.rebuilt(
         group, lambda term, _: replace(term, **stand_ins) if isinstance(term, Matern) else term
     )
@@ -227,7 +229,7 @@ def _request(group: Sequence[Subject], settings: Settings, joins: set[str]) -> R
     if (dim := request.member_dim) is None:
         return request
     # It is the members' mean whose error their spread describes.
-    layers = [layer.mean(dim) if dim in layer.dims else layer for layer in request.layers]
+    layers = [layer.mean([dim]) if dim in layer.dims else layer for layer in request.layers]
     subjects = [replace(each, field=each.field.isel({dim: [0]})) for each in request.subjects]
     return replace(request, layers=layers, subjects=subjects)
 
@@ -354,7 +356,7 @@ def _with_whole(terms: list[Any], request: Request, choice: Choice, variable: in
         name: choice.covariates[variable, name] for name in names if name not in (CONSTANT, LAPSE_RATE)
     }
     offered = whole(request.subjects[variable].prior)
-    settings = {
+    settings: dict[str, Any] = {
         "covariates": covariates if CONSTANT in names else None,
         "transform": offered.transform,
         "bounds": offered.bounds,

@@ -13,12 +13,12 @@ from xdamp.analysis.templates import Fitted, fit_templates
 from xdamp.engines.threads import one_blas_thread
 from xdamp.errors import ConvergenceWarning, InputError, each_warning_once, warn
 from xdamp.fitting.fit import Fit
-from xdamp.io.fields import tidy
+from xdamp.io.fields.expver import Labelled, tidy
 from xdamp.priors.matern import Matern
 
 
 def fit(
-    background: xr.DataArray | xr.Dataset,
+    background: Labelled,
     obs: Any,
     prior: Any,
     settings: Settings,

@@ -124,7 +124,7 @@ class AnalysisFunction:
             self._back = nodes[..., None].astype(int), np.ones(1)
         else:
             at = grid.locate_on(model.mesh, *grid.positions())
-            self._back = tuple(each.reshape(*grid.shape, -1) for each in (at.cells, at.weights))
+            self._back = at.cells.reshape(*grid.shape, -1), at.weights.reshape(*grid.shape, -1)
 
     def _edges(self, anisotropy: Array, angle: Array) -> dict:
         """They are linear in the diffusion tensor, so three priors span all."""

@@ -61,7 +61,7 @@ class Job:
     ensemble: tuple[Hashable, int] | None  #: The dimension and count of members, if the background is they.
 
     def slices(self, layers: Sequence[np.ndarray]) -> Iterator[tuple[Slice, list[Features]]]:
-        part, held = None, {}
+        part, held = None, dict[Any, Anomalies]()
         missing = [axis for axis, dim in enumerate(self.axes) if dim is None]
         for offset, index, reports in zip(np.ndindex(self.shape), self.indices, self.reports, strict=True):
             own = [layer[tuple(i % n for i, n in zip(offset, layer.shape, strict=False))] for layer in layers]
@@ -70,7 +70,7 @@ class Job:
                 (k, *(index.get(dim) for m in each if m is not None for dim in m.dims))
                 for k, each in enumerate(self.members)
             ]
-            held = {key: held.get(key) or self._anomalies(key[0], index) for key in keys}
+            held = {key: held.get(key) or self._anomalies(k, index) for k, key in enumerate(keys)}
             arrays = [np.expand_dims(layer, missing) for layer in own]
             part, features = self.plan.build(arrays, self.times, reports, list(held.values()), part)
             yield part, features

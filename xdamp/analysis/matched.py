@@ -48,9 +48,7 @@ class Matched:
             dict(zip(dims, index, strict=True)) for index in np.ndindex(*(field.sizes[dim] for dim in dims))
         )
         return max(
-            np.count_nonzero(self.serving(at, window.span).status == 0)
-            for at in indices
-            for window in windows
+            int(np.sum(self.serving(at, window.span).status == 0)) for at in indices for window in windows
         )
 
 

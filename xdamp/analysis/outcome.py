@@ -63,7 +63,7 @@ class Outcome:
     def _feedback(self) -> list[feedback.Feedback]:
         found, counts = (
             feedback.join(self._analysis.collect("feedback")),
-            [v.count for v in self.request.plan.variables],
+            [v.reports for v in self.request.plan.variables],
         )
         if len(counts) == 1:
             return [found]

@@ -45,7 +45,7 @@ class VariablePlan(NamedTuple):
     covariates: tuple[CovariatePlan, ...]
     error: SpreadPlan | None
     units: str | None  #: Of the reports' values, if they are the field's.
-    count: int  #: Of its reports in the input.
+    reports: int  #: How many it has in the input.
     operator: Callable[[Any], Any] | None
     physical_range: tuple[float, float]
 
@@ -117,7 +117,7 @@ class Plan:
                 check_covers(covariate, state)
             error = None if each.error is None else spread(each.error)
             variables.append(
-                Variable(each.link, state, covariates, error, each.units, each.count, each.operator)
+                Variable(each.link, state, covariates, error, each.units, each.reports, each.operator)
             )
         members = iter(anomalies)
         terms = [
@@ -129,7 +129,7 @@ class Plan:
             )
             for plan in self.terms
         ]
-        sites = Sites(domain, reports.places, self.interpolation, last and last.sites)
+        sites = Sites(domain, reports.places, self.interpolation, None if last is None else last.sites)
         return Slice(domain, variables, terms, reports, sites), features
 
     def _covariate(

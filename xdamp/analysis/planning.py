@@ -64,7 +64,8 @@ class Planner:
                     sharing = [
                         k for k, each in enumerate(subjects) if any(term is t for t in each.prior.terms)
                     ]
-                    (self._wind if isinstance(term, Wind) else self._ensemble)(term, sharing)
+                    add: Any = self._wind if isinstance(term, Wind) else self._ensemble
+                    add(term, sharing)
 
     def _add(self, layer: xr.Variable) -> int:
         self.layers.append(layer)
@@ -108,7 +109,7 @@ class Planner:
             quantities.physical_range(field),
         )
 
-    def _vertical(self, term: Matern) -> dict[str, float]:
+    def _vertical(self, term: Matern) -> dict[str, Any]:
         """The kernel's scale between levels, or between heights of the ground."""
         if term.vertical is None:
             return {}

@@ -19,7 +19,7 @@ from xdamp.io.tables import columns
 from xdamp.io.tables.numbers import as_numbers
 from xdamp.observations import Matches, Reports
 from xdamp.observations.levels import level_column, vertical_axis
-from xdamp.priors.domain import Places
+from xdamp.priors.domain import Places, joined_places
 from xdamp.priors.link import Link, Logarithm, SquareRoot
 from xdamp.priors.prior import whole
 from xdamp.times import valid_time
@@ -134,10 +134,7 @@ def predict_reports(outcome: Outcome, reports: dict[int, Reports]) -> dict[int, 
         parts = served[id(job)] = [
             [_served(outcome, each, job, index) for each in wanted.values()] for index in job.indices
         ]
-        joined = [zip(*(places for *_, places in own), strict=True) for own in parts]
-        places = [
-            Places(*(None if c[0] is None else np.concatenate(c) for c in columns)) for columns in joined
-        ]  # type: ignore[arg-type]
+        places = [joined_places([each for *_, each in own]) for own in parts]
         return (places,) if any(len(each.y) for each in places) else None
 
     run = outcome.runner.run("predict", arguments)
@@ -175,9 +172,8 @@ def predict_reports(outcome: Outcome, reports: dict[int, Reports]) -> dict[int, 
         dims = (*free[variable], *each.dims)
         shape = (*(request.field.sizes[dim] for dim in dims), len(reports[variable]))
         link = request.plan.variables[variable].link
-        found[variable] = Prediction(
-            dims, *(part.reshape(shape) for part in (background, mean, std, error)), np.max(errors), link
-        )
+        background, mean, std, error = (part.reshape(shape) for part in (background, mean, std, error))
+        found[variable] = Prediction(dims, background, mean, std, error, np.max(errors), link)
     return found
 
 

@@ -29,7 +29,7 @@ from xdamp.inference.slice import SliceReports
 from xdamp.io.tables.dates import as_seconds
 from xdamp.observations import Status, mark
 from xdamp.observations.timing import check_one_series
-from xdamp.priors.domain import Places, cells_are_nodes
+from xdamp.priors.domain import cells_are_nodes, joined_places
 from xdamp.priors.terms.wind import WindTerm
 from xdamp.times import valid_time
 
@@ -102,8 +102,7 @@ class Request:
             return parts[0]
         starts = np.cumsum([0, *(len(each.reports) for each in self.matched)])
         rows = np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)])
-        columns = zip(*(part.places for part in parts), strict=True)
-        places = Places(*(None if each[0] is None else np.concatenate(each) for each in columns))  # type: ignore[arg-type]
+        places = joined_places([part.places for part in parts])
         places = places._replace(
             variable=np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
         )
@@ -151,8 +150,8 @@ def make_request(
             subjects = turned_to_grid(subjects, term.fields["components"])
             break
     else:
-        for each in subjects:
-            observations.warn_if_vector_near_pole(each.field, each.reports)
+        for subject in subjects:
+            observations.warn_if_vector_near_pole(subject.field, subject.reports)
     columns = max(len(each.covariates) for each in planner.variables)
     matched = [
         match_reports(each, settings, (time_dim, level_dim), columns, height, detail)

@@ -51,13 +51,13 @@ class Targets:
                 "One grid lies on the Earth and the other on a plane. Give both the same kind of coordinates."
             )
         names = ("lat", "lon") if grid.on_sphere else ("y", "x")
-        found = {
+        found: dict[Hashable, xr.Variable] = {
             name: xr.Variable(grid.dims, axis) for name, axis in zip(names, grid.positions(), strict=True)
         }
         # A single date or level is that of another field, such as the terrain, and not what is wanted.
         found |= {
             k: c.variable for k, c in template.coords.items() if c.dims and not {*c.dims} & {*grid.dims}
-        }  # type: ignore[misc]
+        }
         offered = {
             **where.coords,
             **({where.name: where} if isinstance(where, xr.DataArray) else where.data_vars),
@@ -98,8 +98,10 @@ class Targets:
                 is_height = is_convertible(unit, "m") or (unit is None and bool(field.max() > field.min()))
             if is_height and name not in analysed and {*grid.dims} <= {*field.dims}:
                 return (
-                    field if field is where or name not in gridded_names(where) else attach_grid(where, name)
-                )  # type: ignore[arg-type]
+                    attach_grid(where, name)
+                    if isinstance(where, xr.Dataset) and name in where.data_vars
+                    else field
+                )
         return None
 
     def labelled(self, values: np.ndarray, dims: tuple[Hashable, ...], field: xr.DataArray) -> xr.DataArray:

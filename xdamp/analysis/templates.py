@@ -198,7 +198,7 @@ def _start(
     asked: Sequence[list[str] | None],
 ) -> Model:
     """What is given has its value, and what is not is NaN."""
-    parts, values, free = [], {}, set[Key]()
+    parts, values, free = [], dict[Key, float](), set[Key]()
     for number, (plan, (term, _), (length, sigma)) in enumerate(
         zip(request.plan.terms, request.sources, typical, strict=True)
     ):

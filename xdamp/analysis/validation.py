@@ -19,7 +19,7 @@ from xdamp.analysis.request import make_request
 from xdamp.analysis.subjects import AUTO, Settings, Subject, find_subjects, in_groups
 from xdamp.errors import InputError, ObservationWarning, each_warning_once
 from xdamp.grids import find_grid, sphere
-from xdamp.io.fields import tidy
+from xdamp.io.fields.expver import Labelled, tidy
 from xdamp.io.tables import columns
 from xdamp.observations import Reports, Status
 from xdamp.priors.link import Angle
@@ -30,7 +30,7 @@ _FIGURES = ("value", "background", "prediction", "prediction_std", "miss", "befo
 
 
 def cross_validate(
-    background: xr.DataArray | xr.Dataset,
+    background: Labelled,
     obs: Any,
     prior: Any,
     settings: Settings,

@@ -269,7 +269,7 @@ class Exact(Engine):
     def _refusal(self, needs: Needs) -> str | None:
         if needs.dense_because is None or needs.reports <= MOST_DENSE_REPORTS:
             return None
-        return f"take {needs.dense_because} with {needs.reports:,} reports, over its limit of {MOST_DENSE_REPORTS:,}"
+        return f"take {needs.dense_because} with over {MOST_DENSE_REPORTS:,} reports ({needs.reports:,})"
 
     def _solves_for_weights(self, needs: Needs) -> bool:
         return needs.dense_because is not None

@@ -74,8 +74,7 @@ def _solve_one(system: System, method: Method, workspace: Workspace, tick: Tick 
         found = workspace.solver(problem, method)(system.innovation, problem.trend)
         if tick is not None:
             tick(found.iterations)
-        trend, ending = found[2:4], found[4:]
-        return Estimate(found.latent, *trend, problem.error, found.weights, None, *ending)
+        return Estimate(error=problem.error, **found._asdict())
     if len(problem.trend.ridge):
         return state_space.solve_with_trend(system, workspace.solver(problem, method.tightened()), tick)
     return state_space.solve_without_trend([system], workspace.solver(problem, method), tick)[0]

@@ -151,7 +151,7 @@ class _Neighbourhood(NamedTuple):
 
     def is_hidden(self, rows: np.ndarray, near: np.ndarray) -> np.ndarray | bool:
         domain, position = self.sites.domain, self.covariance.points.position
-        if not self.has_barrier or domain.valid is None:
+        if not self.has_barrier or domain.sea is None:
             return False
         x, y, z = np.moveaxis(
             (1 - _ALONG) * position[rows, None, None] + _ALONG * position[near, None], -1, 0
@@ -159,7 +159,7 @@ class _Neighbourhood(NamedTuple):
         if domain.grid.on_sphere:
             y, x = np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
         passed = domain.grid.locate(y, x, "nearest")
-        return (passed.inside & ~domain.valid.any(0).ravel()[passed.cells[:, 0]]).reshape(x.shape).any(2)
+        return (passed.inside & ~domain.sea.ravel()[passed.cells[:, 0]]).reshape(x.shape).any(2)
 
 
 def _robust_fit(design: np.ndarray, values: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ class Variable(NamedTuple):
     covariates: Sequence[Covariate]
     error: np.ndarray | None  #: A fitted map, added to the reports' own errors, in the units of the solve.
     units: str | None
-    count: int  #: Of its reports in the input.
+    reports: int  #: How many it has in the input.
     operator: Callable[[Any], Any] | None = None
 
     @property
@@ -150,7 +150,7 @@ class Slice:
         value, slope = variable.link.unbounded(state), variable.link.slope(state)
         if variable.operator is None or np.isnan(value).all():
             return value, slope
-        seen, inner = operate(variable.operator, value, self.reports.rows, variable.count)
+        seen, inner = operate(variable.operator, value, self.reports.rows, variable.reports)
         return seen, slope * inner
 
     @cached_property

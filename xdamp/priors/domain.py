@@ -1,5 +1,6 @@
 """The cells that are analysed together, and points among them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from math import prod
@@ -30,6 +31,11 @@ class Domain:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.variables, len(self.times), len(self.levels), *self.grid.shape
+
+    @cached_property
+    def sea(self) -> np.ndarray | None:
+        """The cells that are valid on some level, if not all are."""
+        return None if self.valid is None else np.asarray(self.valid.any(0))
 
     @cached_property
     def heights(self) -> np.ndarray:
@@ -65,6 +71,11 @@ class Places(NamedTuple):
 
     def take(self, rows: Any) -> "Places":
         return Places(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
+
+
+def joined_places(parts: Sequence[Places]) -> Places:
+    columns: Any = (None if each[0] is None else np.concatenate(each) for each in zip(*parts, strict=True))
+    return Places(*columns)
 
 
 def positions(grid: Grid, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -177,8 +188,8 @@ class Sites:
         )
         at = self.locate(mesh)
         weights = at.weights
-        if domain.valid is not None:
-            sea = domain.valid.any(0) if mesh is None else grid.to_mesh(mesh, domain.valid.any(0))
+        if domain.sea is not None:
+            sea = domain.sea if mesh is None else grid.to_mesh(mesh, domain.sea)
             weights = _at_sea(weights, sea.ravel()[at.cells], False)
         cells = at.cells
         if (weights.max(1, initial=0) > 0.999).all():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 from math import inf
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class Link:
     low: float = -inf
     high: float = inf
     #: What the field of the state's mean is, where that is not the posterior mean.
-    statistic = None
+    statistic: ClassVar[str | None] = None
     #: The reports are turned into values of the state, and have Gaussian errors there.
     transforms_reports = True
 
@@ -78,7 +79,7 @@ def _normal_quadrature() -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Bounded(Link):
-    statistic = "median"  # type: ignore[assignment]
+    statistic = "median"
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,7 @@ class Positive(Logarithm):
 class Angle(Link):
     """Degrees round a circle."""
 
-    statistic = "circular mean"  # type: ignore[assignment]
+    statistic = "circular mean"
 
     def field(self, state: np.ndarray) -> np.ndarray:
         start = self.low if self.low > -inf else 0.0

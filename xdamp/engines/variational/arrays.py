@@ -5,6 +5,7 @@ solved before JAX had compiled it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,8 +61,8 @@ def recurrence(gain: Array, source: Array, reverse: bool) -> Array:
     return lax.platform_dependent(
         gain,
         source,
-        cpu=lambda *both: stepwise_recurrence(*both, reverse),
-        default=lambda *both: parallel_recurrence(*both, reverse),
+        cpu=partial(stepwise_recurrence, reverse=reverse),
+        default=partial(parallel_recurrence, reverse=reverse),
     )
 
 

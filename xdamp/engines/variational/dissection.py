@@ -157,7 +157,7 @@ class _Box(NamedTuple):
     @property
     def ring(self) -> np.ndarray:
         across, up = np.arange(-1, self.width + 1), np.arange(self.height)
-        sides = [(-1, across), (self.height, across), (up, -1), (up, self.width)]
+        sides: list[tuple[Array, Array]] = [(-1, across), (self.height, across), (up, -1), (up, self.width)]
         return np.hstack([np.broadcast_arrays(*side) for side in sides])
 
 

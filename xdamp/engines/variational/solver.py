@@ -71,7 +71,7 @@ class Solver:
                 break
         converged = bool(error <= 1.5 * self._tolerance)
         return Weights(
-            weights, latent, state.coefficients, design.covariance, iterations, float(error), converged
+            state.weights, latent, state.coefficients, design.covariance, iterations, float(error), converged
         )
 
 

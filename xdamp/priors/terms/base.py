@@ -27,8 +27,7 @@ class LatticeTerm(ABC):
 
     @cached_property
     def model(self) -> Model:
-        valid = self.domain.valid
-        sea = valid.any(0) if self.has_barrier and valid is not None else None
+        sea = self.domain.sea if self.has_barrier else None
         lengths = np.array([self.kernel.lengthscale]) if self.lengths is None else self.lengths
         return build_model(self.lattice, self.domain.grid, lengths, sea)
 

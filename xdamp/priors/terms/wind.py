@@ -162,9 +162,7 @@ class WindTerm(LatticeTerm):
         mesh = self.model.mesh
         field, (near, weights) = self._on_mesh(self.sigma) * latent[0], gradient(mesh)
         flat = field.reshape(*field.shape[:2], -1)
-        east, north = (
-            sum(flat[..., near[:, k]] * w[:, k] for k in range(4)).reshape(field.shape) for w in weights
-        )  # type: ignore[union-attr]
+        east, north = np.einsum("tlnk,dnk->dtln", flat[..., near], weights).reshape(2, *field.shape)
         for variable in (self.components.u, self.components.v):
             angle = self._turn(variable) + self._first_direction(mesh)
             total[variable] += self._from_mesh(np.cos(angle) * east + np.sin(angle) * north)
