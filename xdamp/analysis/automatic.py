@@ -29,7 +29,7 @@ from xdamp.io.tables.dates import as_seconds
 from xdamp.observations.levels import level_column, vertical_axis
 from xdamp.priors.domain import positions
 from xdamp.priors.ensemble import Ensemble
-from xdamp.priors.features import ROUGHNESS, Scaled
+from xdamp.priors.features import DETAIL, ROUGHNESS, Scaled
 from xdamp.priors.matern import LapseRate, Matern, Trend
 from xdamp.priors.prior import added, whole
 from xdamp.priors.terms.ensemble import EnsembleTerm
@@ -179,7 +179,7 @@ def _choose(group: Sequence[Subject], settings: Settings) -> Fitted:
         request = _request(group, settings, joins)
         is_dry = [whole(each.prior).transform == "sqrt" for each in group]
         features = [[*ROUGHNESS, *["background"] * dry] for dry in is_dry]
-        covariates = ["background", *["terrain"] * (request.plan.terrain is not None)]
+        covariates = [*DETAIL, "background", *["terrain"] * (request.plan.terrain is not None)]
         sample, status = read_sample(request, features, covariates)
         sample = templates.with_unit_loadings(sample, request)[0]
         choice = automatic.choose(sample, _setting(request, allowed))
@@ -257,15 +257,16 @@ def _setting(request: Request, allowed: Allowed) -> automatic.Setting:
         allowed,
         (mesh.shape, mesh.periodic),
         1 if axis is None else axis.distance.size,
-        _width(request),
+        _some_cells(request),
         must_be_wind=bool(wind) and components.follows_grid,
         must_have_ensemble=request.member_dim is not None,
     )
 
 
-def _width(request: Request) -> float:
+def _some_cells(request: Request) -> np.ndarray:
     grid, background = request.plan.grid, request.layers[request.plan.variables[0].background]
-    cells = np.random.default_rng(0).choice(grid.size, min(grid.size, 5_000), replace=False)
+    area = np.nan_to_num(grid.cell_area()).ravel()
+    cells = np.random.default_rng(0).choice(grid.size, 3_000, p=area / area.sum())
     index = np.unravel_index(cells, grid.shape)
     place = positions(grid, *(axis[index] for axis in grid.positions()))
     is_valid = np.isfinite(place).all(1)
@@ -274,15 +275,15 @@ def _width(request: Request) -> float:
             *grid.dims
         )
         is_valid &= ~np.isnan(first.values[index]) | first.isnull().all().item()
-    return float(np.linalg.norm(place[is_valid].std(0))) if is_valid.any() else 0.0
+    return place[is_valid] if is_valid.any() else np.zeros((1, 3))
 
 
 def _spread(request: Request, choice: Choice, owner: Hashable, variable: int) -> Any:
     """A number, a map, or either of them times powers of the background's features."""
     own, field, grid = choice.estimate.model.of(owner), request.subjects[variable].field, request.plan.grid
     base: Any = rounded(np.exp(own["sigma"]))
-    if BY_PLACE in own:
-        values = grid.from_mesh(grid.mesh(0), np.exp(own[BY_PLACE] * choice.learned[variable, BY_PLACE]))
+    if by_place := next((name for name in own if name.startswith(BY_PLACE)), None):
+        values = grid.from_mesh(grid.mesh(0), np.exp(own[by_place] * choice.learned[variable, by_place]))
         coords = {
             k: c.variable
             for k, c in field.coords.items()
@@ -294,7 +295,7 @@ def _spread(request: Request, choice: Choice, owner: Hashable, variable: int) ->
         assert axis is not None
         by_level = np.exp(own[BY_LEVEL] * choice.learned[variable, BY_LEVEL]).astype(np.float32)
         base = xr.DataArray(by_level, {axis.coord.name: axis.coord.variable}, [axis.dim]) * base
-    if BY_PLACE in own:
+    if by_place:
         base.attrs = {
             key: value
             for key, value in (field.encoding | field.attrs).items()

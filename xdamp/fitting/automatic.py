@@ -13,25 +13,43 @@ import numpy as np
 
 from xdamp.fitting import estimation, maps, moves
 from xdamp.fitting.fit import Trial
-from xdamp.fitting.likelihood import Likelihood, choose_blocks, coordinates
+from xdamp.fitting.gaps import gap_weights
+from xdamp.fitting.likelihood import Evaluation, Likelihood, choose_blocks, coordinates
 from xdamp.fitting.model import ErrorOf, Model, Part, Role, is_error_size
 from xdamp.fitting.moves import Sources, parts_of
 from xdamp.fitting.ranges import Ranges, scatter
 from xdamp.fitting.sample import Sample
 from xdamp.fitting.search import search
 from xdamp.priors.covariance.points import Kernel
-from xdamp.priors.features import ROUGHNESS, Factor, Feature
+from xdamp.priors.features import DETAIL, ROUGHNESS, Factor, Feature
 from xdamp.priors.terms.trend import CONSTANT, LAPSE_RATE
 
 #: Reports predicted: while models are compared, for the last search, and for the map of their misses.
 _COMPARED, _MAPPED = 4_000, 40_000
-#: The least gain in log likelihood for each report. It is about this share of the prediction's error.
-_WORTHWHILE = 0.002
 _TOLERANCE = 0.3
 #: The names of features that are learned from the reports, and stay as they are on another day.
 BY_LEVEL, BY_PLACE = "spread of each level", "local spread"
 _AXES = {"timescale": "times", "vertical": "levels"}
 TRENDS = ("first trend", "second trend")
+
+
+class _Rule(NamedTuple):
+    """What an addition must do to be kept."""
+
+    hidden: int = 0  #: Parameters that it has beside its free ones, such as a choice among a few values.
+    worthwhile: float = 0.002  #: The least gain for each report, which is about that share of the error.
+    harm: float = (
+        0.3  #: It may raise the RMS error by this share over the root of the count, which is chance.
+    )
+    is_required: bool = False
+
+
+_USUAL, _CHOSEN = _Rule(), _Rule(hidden=1)
+#: A spread that follows the real one is worth having even if the mean gains nothing from it.
+_SPREAD = _Rule(harm=inf)
+#: The analysis finds a multiple of the background from its finest scales, and then applies it across the
+#: gaps.
+_OF_BACKGROUND = _Rule(worthwhile=0.012)
 
 
 class Allowed(NamedTuple):
@@ -54,7 +72,7 @@ class Setting(NamedTuple):
     allowed: Allowed
     mesh: tuple[tuple[int, int], bool]  #: The shape, and whether it is periodic.
     levels: int
-    width: float  #: The RMS distance of the background's valid cells from their centre.
+    cells: np.ndarray  #: (n, 3) the positions of some of the background's valid cells.
     must_be_wind: bool = False
     must_have_ensemble: bool = False
 
@@ -110,7 +128,7 @@ class _Chooser:
         """With the logarithms of the features in place of their values, and the covariates that may be
         tried.
         """
-        logs = {name: np.zeros(sample.size) for name in (*sample.features, BY_LEVEL, BY_PLACE)}
+        logs = {name: np.zeros(sample.size) for name in (*sample.features, BY_LEVEL)}
         covariates = sample.covariates | {name: np.zeros(sample.size) for name in TRENDS}
         for variable in self._variables:
             own = sample.variable == variable
@@ -144,25 +162,38 @@ class _Chooser:
     def _refit(self, start: Model, by: Model | None, budget: int, tolerance: float = _TOLERANCE) -> None:
         """On new blocks, whose neighbours are those of the model ``by``."""
         self._members = choose_blocks(coordinates(self._sample, by), budget)
-        self._likelihood = Likelihood(self._sample, self._members)
+        self._use_blocks()
         self._best = search(self._likelihood, start, self._ranges, tolerance)
 
-    def _try(
-        self, what: str, variable: int | None, candidate: Model, more: int = 0, is_needed: bool = False
-    ) -> bool:
-        """``more`` counts parameters that were chosen but are not free."""
-        count = len(self._best.evaluation.rows)
-        added = max(len(candidate.free) - len(self._model.free) + more, 0)
-        penalty = max(added * max(np.log(count) / 2, 2.0), _WORTHWHILE * count)
-        goal = inf if is_needed else self._best.cost - penalty
+    def _use_blocks(self) -> None:
+        self._likelihood = Likelihood(self._sample, self._members)
+        self._weights = gap_weights(self._sample, self._members, self._setting.cells)
+
+    def _score(self, found: Evaluation) -> float:
+        """The cost, with each report weighed by how like the real gaps its own is."""
+        return found.cost + (self._weights[found.rows] - 1) @ (found.log_spread + found.residual**2 / 2)
+
+    def _square_error(self, found: Evaluation) -> np.ndarray:
+        """Each variable's, weighed likewise."""
+        misses = self._weights[found.rows] * (found.residual * np.exp(found.log_spread)) ** 2
+        return np.bincount(self._sample.variable[found.rows], misses, len(self._setting.names))[
+            self._variables
+        ]
+
+    def _try(self, what: str, variable: int | None, candidate: Model, rule: _Rule = _USUAL) -> bool:
+        before = self._best.evaluation
+        count, added = len(before.rows), max(len(candidate.free) - len(self._model.free) + rule.hidden, 0)
+        needed = max(added * max(np.log(count) / 2, 2.0), rule.worthwhile * count)
+        goal = inf if rule.is_required else before.cost - needed
         found = search(self._likelihood, candidate, self._ranges, _TOLERANCE + count / 1e4, goal)
-        is_kept = found.cost < goal
-        name = None if variable is None or len(self._variables) == 1 else self._setting.names[variable]
-        self._choice.trials.append(
-            Trial(
-                what if name is None else f"{what} for {name}", self._best.cost - found.cost, penalty, is_kept
-            )
+        gain = self._score(before) - self._score(found.evaluation)
+        change = (
+            float(np.mean(np.sqrt(self._square_error(found.evaluation) / self._square_error(before)))) - 1
         )
+        is_kept = rule.is_required or bool(gain > needed and change <= rule.harm / np.sqrt(count))
+        if variable is not None and len(self._variables) > 1:
+            what += f" for {self._setting.names[variable]}"
+        self._choice.trials.append(Trial(what, float(gain), float(needed), change, is_kept))
         if is_kept:
             self._best = found
         return is_kept
@@ -175,9 +206,9 @@ class _Chooser:
         self._for_each(self._errors_and_levels)
         apart = self._join(_AXES)
         self._drop_outliers(2.5 * self._setting.threshold)
-        self._for_each(self._covariates)
         self._joint_terms()
         self._for_each(self._scales)
+        self._for_each(self._covariates)
         # A long scale can persist where a short one, which one term follows, does not.
         if apart and (apart := self._join(apart) if len(self._model.parts) > len(self._variables) else apart):
             return self._choice._replace(unjoined=apart)
@@ -217,7 +248,7 @@ class _Chooser:
             self._sample = self._sample.take(is_kept[:-1])
             members = np.where(is_kept[self._members], np.cumsum(is_kept)[self._members] - 1, -1)
             self._members = members[(members >= 0).any(1)]
-            self._likelihood = Likelihood(self._sample, self._members)
+            self._use_blocks()
             self._best = self._best._replace(evaluation=self._likelihood(self._model))
 
     def _errors_and_levels(self, variable: int) -> None:
@@ -227,7 +258,7 @@ class _Chooser:
             self._try("an error beside the reports' own", variable, start)
         if (variable, BY_LEVEL) in self._choice.learned:
             start = moves.with_features(self._model, variable, [BY_LEVEL], 1.0)
-            self._try("a sigma for each level", variable, start, more=1)
+            self._try("a sigma for each level", variable, start, _SPREAD._replace(hidden=1))
 
     def _covariates(self, variable: int) -> None:
         offered, position = (
@@ -235,28 +266,36 @@ class _Chooser:
             self._sample.points.position[self._sample.variable == variable],
         )
         # A regression on one corner of a real background would move the whole of it.
-        if (variable, "background") in offered and np.linalg.norm(position.std(0)) < self._setting.width / 2:
+        if (variable, "background") in offered and np.linalg.norm(position.std(0)) < np.linalg.norm(
+            self._setting.cells.std(0)
+        ) / 2:
             return
-        for names, what in (
-            (["background"], "the background"),
-            (["terrain"], "the terrain"),
-            (TRENDS, "a linear trend"),
+        for what, names, rule in (
+            ("the background", ["background"], _OF_BACKGROUND),
+            ("the background's detail", DETAIL, _OF_BACKGROUND),
+            ("the terrain", ["terrain"], _USUAL),
+            ("a linear trend", TRENDS, _USUAL),
         ):
             if all((variable, name) in offered for name in names):
                 self._try(
-                    f"{what} as a covariate", variable, moves.with_columns(self._model, variable, *names)
+                    f"{what} as a covariate",
+                    variable,
+                    moves.with_columns(self._model, variable, *names),
+                    rule,
                 )
 
     def _joint_terms(self) -> None:
         setting, sources = self._setting, self._setting.sources
         if sources.wind is not None and sources.components is not None:
             start = moves.with_wind(self._model, sources)
-            is_wind = self._try("rotational and divergent wind", None, start, is_needed=setting.must_be_wind)
+            is_wind = self._try(
+                "rotational and divergent wind", None, start, _Rule(is_required=setting.must_be_wind)
+            )
             if is_wind and (height := sources.components[2]) is not None:
                 self._try("geostrophy", None, moves.with_geostrophy(self._model, height))
         if sources.ensemble is not None:
             start = moves.with_ensemble(self._model, sources.ensemble, self._ranges)
-            self._try("the ensemble", None, start, is_needed=setting.must_have_ensemble)
+            self._try("the ensemble", None, start, _Rule(is_required=setting.must_have_ensemble))
 
     def _background_maps(self, variable: int) -> None:
         groups = {"the background's roughness": list(ROUGHNESS), "the background's value": ["background"]}
@@ -266,6 +305,7 @@ class _Chooser:
                     f"spreads that follow {what}",
                     variable,
                     moves.with_features(self._model, variable, names, 0.0),
+                    _SPREAD,
                 )
 
     def _scales(self, variable: int) -> None:
@@ -298,7 +338,7 @@ class _Chooser:
                 return
         parts = parts or parts_of(self._model, variable, Role.ROTATIONAL, Role.DIVERGENT)
         if parts and self._setting.allowed.smooth:
-            self._try("a smoother field", variable, moves.with_smoothness(self._model, parts, 2), more=1)
+            self._try("a smoother field", variable, moves.with_smoothness(self._model, parts, 2), _CHOSEN)
 
     def _learned_map(self, variable: int) -> None:
         sample, found = self._sample, self._best.evaluation
@@ -315,15 +355,28 @@ class _Chooser:
         own, number = np.flatnonzero(sample.variable == variable), np.full(sample.size, -1)
         number[rows[is_own]] = np.arange(is_own.sum())
         where = sample.cell[rows[is_own]], residual[is_own], *self._setting.mesh
-        whole, sample.features[BY_PLACE][own] = maps.local_spread(*where, sample.cell[own], number[own])
-        self._choice.learned[variable, BY_PLACE] = whole
-        self._likelihood.update_features()
-        self._try(
-            "a map of the spreads",
-            variable,
-            moves.with_features(self._model, variable, [BY_PLACE], 0.8),
-            more=1,
-        )
+        by_width = maps.local_spread(*where, sample.cell[own], number[own])
+        lengths = {
+            part.owner: self._model.kernel(part).lengthscale
+            for part in parts_of(self._model, variable, Role.MATERN)
+        }
+        # A map that changes within a term's lengthscale prints its own pattern on that term, which can cost
+        # more across gaps than the map gains. So a sharp one is kept only if it does no harm at all.
+        for kind, blur, harm in (("sharp", 1, 0.0), ("smooth", 4, inf)):
+            start = self._model
+            for owner, length in (lengths | {ErrorOf(variable): 0.0}).items():
+                if (owner, "sigma") in start.values:
+                    width = min(
+                        by_width,
+                        key=lambda each: abs(np.log(each / max(blur * length / sample.axes.spacing, 1))),
+                    )
+                    name = f"{BY_PLACE} {width}"
+                    self._choice.learned[variable, name], at_reports = by_width[width]
+                    sample.features.setdefault(name, np.zeros(sample.size))[own] = at_reports
+                    start = start.with_values({(owner, name): 0.8})
+            self._likelihood.update_features()
+            if self._try(f"a {kind} map of the spreads", variable, start, _Rule(hidden=1, harm=harm)):
+                return
 
     def _finished(self) -> Choice:
         if self._sample.size > 1.2 * _COMPARED:

@@ -37,6 +37,7 @@ class Trial(NamedTuple):
     what: str
     gain: float  #: In the log likelihood. A search that could not reach what was needed was cut short.
     needed: float
+    change: float  #: In the RMS error of the same predictions, as a share.
     is_kept: bool
 
 
@@ -94,10 +95,10 @@ class Fit:
             f"{label + ':':<16}{text}" if label else f"{'':<14}+ {text}" for label, text in self._model_rows()
         ]
         width = max(len(trial.what) for trial in self._trials)
-        lines += ["", f"{'Tried, in order':<{width}}  {'gain':>8}  {'needed':>6}"]
+        lines += ["", f"{'Tried, in order':<{width}}  {'gain':>8}  {'needed':>6}  {'RMSE':>6}"]
         lines += [
-            f"{what:<{width}}  {gain:>8}  {needed:>6}  {verdict}"
-            for what, gain, needed, verdict in self._trial_rows()
+            f"{what:<{width}}  {gain:>8}  {needed:>6}  {change:>6}  {verdict}"
+            for what, gain, needed, change, verdict in self._trial_rows()
         ]
         return "\n".join(["Fit, chosen automatically", *lines, "", _LEGEND])
 
@@ -111,7 +112,7 @@ class Fit:
 
         text = f"<b>Fit</b><table>{table(self._model_rows())}</table>"
         if self._trials:
-            header = table([("Tried, in order", "gain", "needed", "")], "th")
+            header = table([("Tried, in order", "gain", "needed", "RMSE", "")], "th")
             text += f"<table>{header}{table(self._trial_rows())}</table><p>{_LEGEND}</p>"
         return text
 
@@ -126,12 +127,20 @@ class Fit:
 
     def _trial_rows(self) -> list[tuple[str, ...]]:
         return [
-            (t.what, f"{t.gain:.1f}", f"{t.needed:.1f}", "kept" if t.is_kept else "left out")
+            (
+                t.what,
+                f"{t.gain:.1f}",
+                f"{t.needed:.1f}",
+                f"{t.change:+.1%}",
+                "kept" if t.is_kept else "left out",
+            )
             for t in self._trials
         ]
 
 
-_LEGEND = "The gain is in the log likelihood of reports that are each predicted from others."
+_LEGEND = (
+    "Reports were predicted from others, across gaps like the real ones. The gain is in their log likelihood."
+)
 
 
 def _entry(given: Any, name: Hashable) -> Any:

@@ -18,8 +18,9 @@ def local_spread(
     periodic: bool,
     at: np.ndarray,
     own: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The logarithm of the residuals' local root mean square, on the mesh and in the cells ``at``.
+) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """The log of the residuals' local RMS, on the mesh and in the cells ``at``, by the width of its
+    finest blur.
 
     Blurs of ever smaller width each correct the last, as far as they hold enough reports. The value in a cell
     ``at`` leaves out the residual numbered ``own``, if that is not -1, since that report is to be scored by
@@ -33,7 +34,7 @@ def local_spread(
         [np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape) for weights in (squares, None)], float
     )
     left_out = np.append(squares, 0)[own], (own >= 0) * 1.0
-    whole, found = np.ones(shape), np.ones(len(at))
+    whole, found, by_width = np.ones(shape), np.ones(len(at)), {}
     for half in 2 ** np.arange(int(np.log2(max(max(shape) / 8, _FINEST))), int(np.log2(_FINEST)) - 1, -1):
         width, blurred = 2 * half + 1, sums
         for _ in range(2):
@@ -46,7 +47,8 @@ def local_spread(
             np.maximum(part.ravel()[at] - out, 0) for part, out in zip((total, count), left_out, strict=True)
         )
         found = (total + _SHRINK * found) / (count + _SHRINK)
-    return np.log(np.maximum(whole, 1e-3)) / 2, np.log(np.maximum(found, 1e-3)) / 2
+        by_width[int(half)] = np.log(np.maximum(whole, 1e-3)) / 2, np.log(np.maximum(found, 1e-3)) / 2
+    return by_width
 
 
 def level_spread(sample: Sample, variable: int, levels: int) -> np.ndarray:

@@ -12,6 +12,8 @@ from xdamp.priors.prior import brief, same
 
 #: The widths, in cells, of the blurs from which the background's departure is its roughness.
 ROUGHNESS = {"fine roughness": 2.0, "coarse roughness": 6.0}
+#: Those departures themselves, which a coarse or a noisy background gets too weak or too strong.
+DETAIL = {"fine detail": 2.0, "coarse detail": 6.0}
 #: The features that standard deviations may follow, and the logarithm of the most that they change one by.
 FOLLOWED, _LIMIT = (*ROUGHNESS, "background"), 2.0
 
@@ -83,7 +85,9 @@ class Features:
             values = self._domain.terrain
         else:
             if name not in self._known:
-                self._known[name] = self._roughness(ROUGHNESS[name])
+                width = (ROUGHNESS | DETAIL)[name]
+                names = (each for kind in (DETAIL, ROUGHNESS) for each in kind if kind[each] == width)
+                self._known |= zip(names, self._departure(width), strict=True)
             values = self._known[name]
         return np.clip(values, feature.low, feature.high)
 
@@ -91,8 +95,8 @@ class Features:
         logs = [factor.power * np.nan_to_num(factor.logarithm(self(factor.feature))) for factor in factors]
         return base * np.exp(levelled(sum(logs))) if logs else base
 
-    def _roughness(self, width: float) -> np.ndarray:
-        """The local root mean square of the background's departure from a blur of itself."""
+    def _departure(self, width: float) -> tuple[np.ndarray, np.ndarray]:
+        """The background's from a blur of itself, and the local root mean square of that."""
         from scipy.ndimage import gaussian_filter
 
         grid = self._domain.grid
@@ -105,5 +109,6 @@ class Features:
 
         share = 1.0 if known.all() else np.maximum(blurred(known.astype(float)), 1e-12)
         values = np.where(known, values, 0).astype(float)
-        squares = blurred(known * (values - blurred(values) / share) ** 2) / share
-        return grid.from_mesh(mesh, np.sqrt(np.maximum(squares, 0)))
+        departure = known * (values - blurred(values) / share)
+        roughness = np.sqrt(np.maximum(blurred(departure**2) / share, 0))
+        return grid.from_mesh(mesh, departure), grid.from_mesh(mesh, roughness)
