@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdamp.engines.equations import Lattice, NormalEquations, Precision
+from xdamp.engines.equations import Coupling, Lattice, NormalEquations, Precision
 from xdamp.engines.interpolation import Interpolation
 from xdamp.grids import Grid, Mesh, find_grid
+from xdamp.priors.dynamics import decay
 from xdamp.priors.precision import Discretisation, matern_precision
 
 
@@ -51,3 +52,19 @@ def one_precise_report(prior, error):
 def equations(prior, reads, errors, values):
     matrix = NormalEquations(prior.lattice, prior.precision, reads.gram(errors**-2))
     return matrix, reads.transpose(values / errors**2)[None]
+
+
+def between_times(prior, error):
+    """The equations for three times, with every report between two of them and only the first precise."""
+    rng = np.random.default_rng(0)
+    reads, later, size = prior.reads(20, rng), rng.random((20, 1)), np.prod(prior.mesh.shape)
+    cells = reads.cells + size * rng.integers(0, 2, (20, 1))
+    weights = np.hstack([reads.weights * (1 - later), reads.weights * later])
+    reads = Interpolation((3, *prior.mesh.shape), np.hstack([cells, cells + size]), weights)
+    precision = np.append(error, np.ones(19)) ** -2
+    powers, beside = decay(np.full(2, 0.5), prior.precision.powers)
+    own, linked = reads.gram_in_time(precision)
+    matrix = NormalEquations(
+        prior.lattice, prior.precision._replace(powers=powers), own, Coupling(beside, linked)
+    )
+    return matrix, reads.transpose(precision * rng.normal(size=20))[None]

@@ -13,7 +13,7 @@ from tests.dense import misfit
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.kernels import top_level
-from xdamp.engines.message_passing import implicit, lines, multigrid, systems, transfer
+from xdamp.engines.message_passing import lines, multigrid, systems, transfer
 from xdamp.engines.message_passing.plan import plan
 from xdamp.engines.stencil import Frame, frame_of
 
@@ -101,6 +101,15 @@ def test_a_set_up_spoiled_by_rounding_is_made_again(monkeypatch):
     check(problem(GLOBE, 1274, share=0.001, method="linear"), 10)
 
 
+def test_coarse_levels_do_not_inherit_the_stiffness_of_the_poles(monkeypatch):
+    """The shift is made as harmful here as it is at 0.05 degrees."""
+    monkeypatch.setattr(systems, "_FIRST_SHIFT", 1e-5)
+    matrix, rhs = problem(globe(3), 6000, share=0.002, method="linear")
+    assert MessagePassing()._prepare(matrix)(rhs).iterations > 10
+    monkeypatch.setattr("xdamp.engines.message_passing.plan._STIFF", 1)
+    check((replace(matrix, lattice=replace(matrix.lattice)), rhs), 10)
+
+
 def test_the_set_up_is_freed_without_the_garbage_collector():
     matrix, rhs = problem(GLOBE, 1274, method="linear")
     MessagePassing()._prepare(matrix)(rhs)
@@ -161,15 +170,3 @@ def test_the_cycle_is_symmetric_and_its_coarse_matrix_is_galerkins():
             ), coarse.apply(u, flat)
 
         assert misfit(*both(rng.normal(size=(91, 180)))) < 1e-12
-
-
-def test_the_whole_solve_lowers_for_cuda():
-    matrix, _ = problem(globe(2), 1274)
-    cells, weights = np.array([[500, 501, 680, 681]]), np.full((1, 4), 0.25)
-
-    def solve(values):
-        return implicit.solve(matrix.lattice, matrix.prior, cells, weights, np.ones(1), values, 1e-3, 20)
-
-    with jax.enable_x64(True):
-        text = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(1)).mlir_module()
-    assert "stablehlo.while" in text and "lapack" not in text and "callback" not in text

@@ -8,14 +8,11 @@ import numpy as np
 import pytest
 
 from tests.dense import misfit
-from tests.engines.mixtures import equations, mixture, one_precise_report, prior_on
+from tests.engines.mixtures import between_times, equations, mixture, one_precise_report, prior_on
 from tests.problems import globe, plane, sphere
 from xdamp import Exact, MessagePassing
-from xdamp.engines.equations import Coupling, NormalEquations
-from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.kernels import quick_options
 from xdamp.engines.message_passing import implicit, systems
-from xdamp.priors.dynamics import decay
 
 TOLERANCE = MessagePassing().tolerance
 GRIDS = {
@@ -63,18 +60,7 @@ def test_mixed_errors_in_a_batch():
 
 @pytest.mark.parametrize("error", [0.3, 1e-2, 1e-4, 1e-5, 1e-6])
 def test_a_precise_report_between_two_times(error):
-    prior, rng = prior_on(plane(12), 0.3, True), np.random.default_rng(0)
-    reads, later, size = prior.reads(20, rng), rng.random((20, 1)), 12 * 12
-    cells = reads.cells + size * rng.integers(0, 2, (20, 1))
-    weights = np.hstack([reads.weights * (1 - later), reads.weights * later])
-    reads = Interpolation((3, 12, 12), np.hstack([cells, cells + size]), weights)
-    precision = np.append(error, np.ones(19)) ** -2
-    powers, beside = decay(np.full(2, 0.5), prior.precision.powers)
-    own, linked = reads.gram_in_time(precision)
-    matrix = NormalEquations(
-        prior.lattice, prior.precision._replace(powers=powers), own, Coupling(beside, linked)
-    )
-    found, miss = solve(matrix, reads.transpose(precision * rng.normal(size=20))[None])
+    found, miss = solve(*between_times(prior_on(plane(12), 0.3, True), error))
     assert found.converged and miss < TOLERANCE
 
 

@@ -1,6 +1,5 @@
 """The coarsest level, solved exactly by messages passed from each pair of rows to the next."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,14 +9,12 @@ from jax import lax
 from xdamp.engines.equations import Array
 from xdamp.engines.stencil import Frame, Stencil, summed
 
-_forward = partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-
 
 class BlockFactor(NamedTuple):
-    """A block Cholesky factor. Blocks are stored transposed, which is the layout that LAPACK reads."""
+    """A block Cholesky factor. Its diagonal blocks are inverted, since a product runs in parallel."""
 
-    root: Array  #: (pairs, 2 nx, 2 nx)
-    link: Array  #: The root's inverse times the coupling to the next pair.
+    inverse_root: Array  #: (pairs, 2 nx, 2 nx)
+    link: Array  #: That times the coupling to the next pair.
 
 
 def factorise(matrix: Stencil, frame: Frame) -> BlockFactor:
@@ -39,8 +36,9 @@ def factorise(matrix: Stencil, frame: Frame) -> BlockFactor:
         # Coasts and tight observations can leave a coarse function empty, or equal to its neighbour.
         own = jnp.where(jnp.eye(2 * nx, dtype=bool), jnp.where(own > 0, own * (1 + 1e-13), 1.0), own)
         root = lax.linalg.cholesky(own - link.T @ link, symmetrize_input=False)
-        link = _forward(root, onward)
-        return link, BlockFactor(root.T, link)
+        inverse_root = lax.linalg.triangular_solve(root, jnp.eye(2 * nx), left_side=True, lower=True)
+        link = inverse_root @ onward
+        return link, BlockFactor(inverse_root, link)
 
     return lax.scan(eliminate, jnp.zeros((2 * nx, 2 * nx)), entries)[1]
 
@@ -49,13 +47,13 @@ def solve(factor: BlockFactor, rhs: Array) -> Array:
     ny, nx = rhs.shape
 
     def forward(message: Array, block: tuple[BlockFactor, Array]) -> tuple[Array, Array]:
-        (root, link), shift = block
-        half = _forward(root.T, (shift - message)[:, None])[:, 0]
+        (inverse_root, link), shift = block
+        half = inverse_root @ (shift - message)
         return half @ link, half
 
     def backward(following: Array, block: tuple[BlockFactor, Array]) -> tuple[Array, Array]:
-        (root, link), half = block
-        mean = _forward(root.T, (half - link @ following)[:, None], transpose_a=True)[:, 0]
+        (inverse_root, link), half = block
+        mean = (half - link @ following) @ inverse_root
         return mean, mean
 
     silence, pairs = jnp.zeros(2 * nx), jnp.pad(rhs, [(0, ny % 2), (0, 0)]).reshape(-1, 2 * nx)

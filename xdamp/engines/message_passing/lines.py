@@ -1,15 +1,22 @@
 """Exact inference along lines of nodes, by one forward and one backward pass of messages.
 
 Each node is coupled to the next two. Arrays are (position, line), so a pass advances all lines at once.
+A CPU passes the messages node by node. A GPU would then be idle, so it cuts each line into short pieces,
+passes messages within all of them at once, and joins them by a parallel scan (Kogge and Stone 1973).
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from xdamp.engines.equations import Array
 from xdamp.engines.messages import gain, precision_message, shift_message
+
+#: The nodes in a piece. Longer pieces take more steps in sequence, and shorter ones more work to join.
+_PIECE = 8
 
 
 class Ring(NamedTuple):
@@ -75,6 +82,16 @@ def _beside(u: Array) -> Array:
 
 def solve_lines(lines: Lines, shift: Array) -> Array:
     """The mean on each line, given every node's own ``shift``."""
+    chains = lines._replace(ring=None)
+    mean = lax.platform_dependent(chains, shift, cpu=_node_by_node, default=_in_pieces)
+    if lines.ring is None:
+        return mean
+    ring = lines.ring
+    ends = (ring.covariance * (shift[-2:] - (ring.links * _beside(mean)).sum(1))).sum(1)
+    return mean + ring.response[0] * ends[0] + ring.response[1] * ends[1]
+
+
+def _node_by_node(lines: Lines, shift: Array) -> Array:
     n = shift.shape[0]
 
     def row(a: Array, i: Array) -> Array:
@@ -95,9 +112,42 @@ def solve_lines(lines: Lines, shift: Array) -> Array:
         far = shift_message(row(lines.far, i), row(u, i + 2))
         return put(u, row(lines.variance, i) * row(u, i) + near + far, i)
 
-    mean = lax.fori_loop(0, n, backward, lax.fori_loop(1, n, forward, shift))
-    if lines.ring is None:
-        return mean
-    ring = lines.ring
-    ends = (ring.covariance * (shift[-2:] - (ring.links * _beside(mean)).sum(1))).sum(1)
-    return mean + ring.response[0] * ends[0] + ring.response[1] * ends[1]
+    return lax.fori_loop(0, n, backward, lax.fori_loop(1, n, forward, shift))
+
+
+def _in_pieces(lines: Lines, shift: Array) -> Array:
+    near, far = (jnp.pad(gains[:-k], [(k, 0), (0, 0)]) for k, gains in ((1, lines.near), (2, lines.far)))
+    heard = _recurrence(shift, near, far)
+    return _recurrence(*(part[::-1] for part in (lines.variance * heard, lines.near, lines.far)))[::-1]
+
+
+@jax.jit  # So that it is traced once for both passes.
+def _recurrence(own: Array, near: Array, far: Array) -> Array:
+    """u[i] = own[i] + near[i] u[i - 1] + far[i] u[i - 2], in steps that grow as the length's logarithm."""
+    n, count = own.shape
+    pieces = -(-n // _PIECE)
+
+    def cut(a: Array) -> Array:
+        return jnp.pad(a, [(0, pieces * _PIECE - n), (0, 0)]).reshape(pieces, _PIECE, count).swapaxes(0, 1)
+
+    # Each piece is run three times: from a unit value before it, from a unit slope, and from its own terms.
+    # Values and slopes keep their digits on the stiff lines near a pole, where two values would cancel.
+    value, slope, forced = np.eye(3)[:, :, None, None]
+
+    def send(last: tuple[Array, Array], node: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        u = forced * node[0] + shift_message(node[1], last[0]) + shift_message(node[2], last[1])
+        return (u, last[0]), u
+
+    before = tuple(jnp.broadcast_to(u, (3, pieces, count)) for u in (value, value - slope))
+    (last, second_last), runs = lax.scan(send, before, (cut(own), cut(near), cut(far)))
+
+    # maps[:, :, k] takes (value, slope, 1) before a run of pieces to the value and slope after piece k.
+    def double(step: Array, maps: Array) -> Array:
+        earlier = jnp.roll(maps, 1 << step, 2)
+        joined = maps[:, :1] * earlier[0] + maps[:, 1:2] * earlier[1] + forced * maps
+        return jnp.where(jnp.arange(pieces)[:, None] >= 1 << step, joined, maps)
+
+    maps = lax.fori_loop(0, (pieces - 1).bit_length(), double, jnp.stack([last, last - second_last]))
+    entering = jnp.pad(maps[:, 2, :-1], [(0, 0), (1, 0), (0, 0)])
+    u = runs[:, 0] * entering[0] + runs[:, 1] * entering[1] + runs[:, 2]
+    return u.swapaxes(0, 1).reshape(-1, count)[:n]

@@ -12,18 +12,20 @@ from jax import lax
 
 from xdamp.engines.equations import Array, Precision
 from xdamp.engines.kernels import kernel, repeat
-from xdamp.engines.message_passing import coarsest, locking, transfer
+from xdamp.engines.message_passing import coarsest, locking, row_sums, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.message_passing.plan import Halving, Step
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
 from xdamp.engines.stencil import BANDS, Frame, Stencil
+
+Matrix = Factored | row_sums.Differenced | Stencil
 
 #: The sweeps before, and after, the coarse correction on each level from the finest.
 _SWEEPS = (2, 2, 3)
 
 
 class Level(NamedTuple):
-    matrix: Factored | Stencil
+    matrix: Matrix
     smoother: Smoother
     scale: Array | None  #: Multiplies the coarse correction.
 
@@ -68,25 +70,43 @@ def _coarsen(
     return transfer.coarse_stencil(planes, coarse)
 
 
+@kernel("frame", "coarse")
+def _coarse_row_sums(
+    level: Level, matrix: Stencil, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+) -> Array:
+    """The coarse ``matrix`` times a field of ones, worked out through the level above it."""
+    route = (level.scale, y, x, frame, coarse)
+    ones = _up(jnp.zeros_like(level.smoother.point), jnp.ones_like(matrix.entry((0, 0))), *route)
+    return _down(level.matrix.apply(lax.optimization_barrier(ones), frame), *route)[0]
+
+
 def set_up(
     prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame, shift: float = SHIFT
 ) -> Hierarchy:
     operator = _operator(prior, data, frame)
     frames = _frames(steps, frame)
-    matrix, scale = finest(operator, frames[0], shift)
+    stiff = any(step.stiff for step in steps)
+    matrix, scale = finest(operator, frames[0], 0.0 if stiff else shift)
     levels: list[Level] = []
+    applied: Matrix = Factored(operator, _inner(operator.prior, frames[0])) if steps else matrix
     for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
-        smoother = prepare_smoother(matrix, step.prefers_rows, step.strips, fine)
-        fast = matrix if levels else Factored(operator, _inner(operator.prior, fine))
-        levels.append(Level(fast, smoother, scale))
-        matrix, scale = _coarsen(matrix, scale, step.y, step.x, fine, coarse), None
+        # A restored diagonal is a sum of 24 entries, so it is rounded more than the finest.
+        own_shift = stiff * shift * (10 if levels else 1)
+        smoother = prepare_smoother(matrix, step.prefers_rows, own_shift, step.strips, fine)
+        levels.append(Level(applied, smoother, scale))
+        route, scale = (scale, step.y, step.x, fine, coarse), None
+        applied = matrix = _coarsen(matrix, *route)
+        if stiff:
+            sums = _coarse_row_sums(levels[-1], matrix, *route[1:])
+            matrix = row_sums.restore(matrix, sums, coarse)
+            applied = row_sums.Differenced(matrix, sums)
     # With no level above the coarsest there is no smoother, and so nothing locks.
     locked = locking.between_nodes(operator, frames[0]) if steps else np.zeros(())
     return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]), locked)
 
 
 @kernel("frame")
-def _residual(matrix: Factored | Stencil, u: Array, rhs: Array, frame: Frame) -> Array:
+def _residual(matrix: Matrix, u: Array, rhs: Array, frame: Frame) -> Array:
     return rhs - matrix.apply(u, frame)
 
 

@@ -14,6 +14,8 @@ from xdamp.engines.equations import Array, Lattice
 DIRECT, DIRECT_IN_BATCH = 4e7, 1e6
 #: Cells coupled this much more strongly one way than the other are smoothed along lines.
 _NARROW = 2.0
+#: With cells narrower than this, as at the poles of a 0.15 degree grid, rounding spoils the coarse matrices.
+_STIFF = 1e5
 #: An axis this short is left as it is.
 _SHORT = 10
 
@@ -43,6 +45,7 @@ class Step:
 
     strips: Strips = field(metadata={"static": True})
     split: bool = field(metadata={"static": True})  #: Its rows are shared among devices.
+    stiff: bool = field(metadata={"static": True})  #: The coarse matrix needs its row sums restored.
     prefers_rows: Array
     y: Halving | None
     x: Halving | None
@@ -117,6 +120,7 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
         )
 
     y_zeros, x_zeros = pinned(y_edges, lattice.poles), pinned(x_edges, (False, False))
+    stiff = bool(aspect.max() > _STIFF)
     steps: list[Step] = []
     while (rows * (nx := len(x_edges) - 1) ** 3 > direct and nx > _SHORT) or (bands and not steps):
         split = len(steps) < halvings
@@ -129,7 +133,7 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
         prefers_rows = np.pad(aspect >= 1, [(0, rows - len(aspect)), (0, 0)])
         y = _halve(y_edges, False, y_zeros, rows) if split or rows > _SHORT else None
         x = _halve(x_edges, lattice.periodic, x_zeros, nx) if nx > _SHORT else None
-        steps.append(Step(strips, split, prefers_rows, y, x))
+        steps.append(Step(strips, split, stiff, prefers_rows, y, x))
         if y is not None:
             y_edges, rows = np.append(y_edges[:-1:2], y_edges[-1]), (rows + 1) // 2
             aspect = 4 * aspect[::2]

@@ -83,7 +83,7 @@ def _point(kind: Array, bound: Array) -> Array:
 
 @kernel("ends", "axis")
 def _chains(
-    matrix: Stencil, kind: Array, bound: Array, ends: tuple[int, int], axis: int
+    matrix: Stencil, kind: Array, bound: Array, shift: Array, ends: tuple[int, int], axis: int
 ) -> tuple[Array, ...]:
     """The diagonal and the two couplings of each line, as (position, line)."""
     n = bound.shape[axis]
@@ -96,17 +96,24 @@ def _chains(
     own, near, far, bound, kind = map(taken, (own, near, far, bound, kind))
     member = (own > 0) & (kind == _ROW if axis == 0 else kind >= _COLUMN)
     links = [_LINE_BOUND * link * member * jnp.roll(member, -k, 0) for k, link in ((1, near), (2, far))]
-    return jnp.where(member, _LINE_BOUND * own + bound, _RIGID), *links
+    return jnp.where(member, _LINE_BOUND * own * (1 + shift) + bound, _RIGID), *links
 
 
 _lines = kernel("periodic")(prepare_lines)
 
 
-def prepare_smoother(matrix: Stencil, prefers_rows: Array, strips: Strips, frame: Frame) -> Smoother:
-    """``prefers_rows`` decides the cells that lie in a strip of rows and in one of columns."""
+def prepare_smoother(
+    matrix: Stencil, prefers_rows: Array, shift: float, strips: Strips, frame: Frame
+) -> Smoother:
+    """``prefers_rows`` decides the cells that lie in a strip of rows and in one of columns.
+
+    The lines' diagonal is raised by the share ``shift``.
+    """
     kind, bound = _bounds(matrix, _unit_scale(matrix), prefers_rows, strips, frame)
     rows, columns = (
-        _lines(*_chains(matrix, kind, bound, ends, axis), frame.periodic and axis == 0) if sum(ends) else None
+        _lines(*_chains(matrix, kind, bound, shift, ends, axis), frame.periodic and axis == 0)
+        if sum(ends)
+        else None
         for axis, ends in enumerate(strips)
     )
     return Smoother(_point(kind, bound), rows, columns)

@@ -1,0 +1,33 @@
+"""Coarse matrices that stay true for smooth fields, near the poles of very fine grids.
+
+There the entries of a row are many orders of magnitude larger than their sum, which is all that a smooth
+field feels. Rounding, and the diagonal shift that guards against it, then act like a precise report at the
+pole, which every coarser level would inherit. So on such grids only the smoother is shifted, and the row sums
+are carried down the levels apart from the entries.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from xdamp.engines.equations import Array
+from xdamp.engines.kernels import kernel
+from xdamp.engines.stencil import PAD, Frame, Stencil, summed
+
+
+class Differenced(NamedTuple):
+    """A matrix that is applied to differences between nodes, so that its diagonal is never read."""
+
+    matrix: Stencil
+    row_sums: Array
+
+    def apply(self, u: Array, frame: Frame) -> Array:
+        at, others = frame.neighbours(u, 2), (d for d in self.matrix.offsets if d != (0, 0))
+        return self.row_sums * u + summed(self.matrix.entry(d) * (at(d) - u) for d in others)
+
+
+@kernel("frame", donate=("matrix",))
+def restore(matrix: Stencil, row_sums: Array, frame: Frame) -> Stencil:
+    """The matrix with the diagonal that gives these sums."""
+    diagonal = row_sums - summed(matrix.entry(d) for d in matrix.offsets if d != (0, 0))
+    plane = frame.halo(diagonal, PAD)
+    return replace(matrix, planes=matrix.planes.at[matrix.stored.index((0, 0))].set(plane))
