@@ -13,7 +13,7 @@ from tests.dense import misfit
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.kernels import top_level
-from xdamp.engines.message_passing import lines, multigrid, systems, transfer
+from xdamp.engines.message_passing import coarsest, lines, multigrid, systems, transfer
 from xdamp.engines.message_passing.plan import plan
 from xdamp.engines.stencil import Frame, frame_of
 
@@ -149,6 +149,13 @@ def test_line_messages_equal_a_dense_solve(periodic):
 
     with jax.enable_x64(True):
         np.testing.assert_allclose(jax.jit(solve)(shift), np.linalg.solve(matrix, shift), atol=1e-13)
+
+
+@pytest.mark.parametrize("invert", [coarsest._by_panels, coarsest._by_library])
+def test_a_block_of_the_coarsest_level_is_inverted(invert):
+    root = np.tril(np.random.default_rng(0).normal(size=(37, 37)), -1) + 4 * np.eye(37)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jit(invert)(root @ root.T), np.linalg.inv(root), atol=1e-12)
 
 
 def test_the_cycle_is_symmetric_and_its_coarse_matrix_is_galerkins():

@@ -9,12 +9,41 @@ from jax import lax
 from xdamp.engines.equations import Array
 from xdamp.engines.stencil import Frame, Stencil, summed
 
+#: The rows of a block that are eliminated together.
+_PANEL = 16
+
 
 class BlockFactor(NamedTuple):
     """A block Cholesky factor. Its diagonal blocks are inverted, since a product runs in parallel."""
 
     inverse_root: Array  #: (pairs, 2 nx, 2 nx)
     link: Array  #: That times the coupling to the next pair.
+
+
+def _by_library(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor."""
+    root = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lax.linalg.triangular_solve(root, jnp.eye(len(matrix)), left_side=True, lower=True)
+
+
+def _by_panels(matrix: Array, height: int = _PANEL) -> Array:
+    """The same without LAPACK, whose threads stall for seconds when other programs share the processor.
+
+    Gaussian elimination turns [matrix, identity] into the transposed factor beside the factor's inverse.
+    """
+    n = -(-len(matrix) // height) * height
+    padded = lax.dynamic_update_slice(jnp.eye(n), matrix, (0, 0))
+
+    def eliminate(both: Array, first: Array) -> tuple[Array, Array]:
+        rows = lax.dynamic_slice_in_dim(both, first, height, 0, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(rows, first, height, 1, allow_negative_indices=False)
+        rows = rows / jnp.sqrt(pivot) if height == 1 else _by_panels(pivot, 1) @ rows
+        # What is left of the columns that have been eliminated is rounding, and must not spread.
+        link = jnp.where(jnp.arange(n) >= first + height, rows[:, :n], 0.0)
+        return both - link.T @ rows, rows[:, n:]
+
+    inverse = lax.scan(eliminate, jnp.hstack([padded, jnp.eye(n)]), jnp.arange(0, n, height))[1]
+    return inverse.reshape(n, n)[: len(matrix), : len(matrix)]
 
 
 def factorise(matrix: Stencil, frame: Frame) -> BlockFactor:
@@ -35,8 +64,7 @@ def factorise(matrix: Stencil, frame: Frame) -> BlockFactor:
         onward = jnp.block([[dense[0, 2], 0 * dense[0, 2]], [dense[1, 1], dense[1, 2]]])
         # Coasts and tight observations can leave a coarse function empty, or equal to its neighbour.
         own = jnp.where(jnp.eye(2 * nx, dtype=bool), jnp.where(own > 0, own * (1 + 1e-13), 1.0), own)
-        root = lax.linalg.cholesky(own - link.T @ link, symmetrize_input=False)
-        inverse_root = lax.linalg.triangular_solve(root, jnp.eye(2 * nx), left_side=True, lower=True)
+        inverse_root = lax.platform_dependent(own - link.T @ link, cpu=_by_panels, default=_by_library)
         link = inverse_root @ onward
         return link, BlockFactor(inverse_root, link)
 

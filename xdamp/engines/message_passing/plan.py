@@ -14,8 +14,8 @@ from xdamp.engines.equations import Array, Lattice
 DIRECT, DIRECT_IN_BATCH = 4e7, 1e6
 #: Cells coupled this much more strongly one way than the other are smoothed along lines.
 _NARROW = 2.0
-#: With cells narrower than this, as at the poles of a 0.15 degree grid, rounding spoils the coarse matrices.
-_STIFF = 1e5
+#: With cells narrower than this, as at the poles of a 0.1 degree grid, rounding spoils the coarse matrices.
+_STIFF = 1e6
 #: An axis this short is left as it is.
 _SHORT = 10
 
