@@ -11,12 +11,13 @@ import sys
 import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 
 from xdamp.errors import warn
 
 #: Past this size, the files that were used longest ago are deleted.
-MOST_BYTES = 500_000_000
+MOST_BYTES = 200_000_000
 _SUFFIX = ".xdamp-kernel"
 _OFF = ("", "0", "off", "no", "false")
 
@@ -42,11 +43,14 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
-@dataclass(frozen=True)
+@dataclass
 class CacheFolder:
     """Bytes, stored under keys."""
 
     path: Path
+    _unmeasured: float = (
+        inf  #: Bytes written since the folder was last measured, which is slow if it is full.
+    )
 
     @classmethod
     def named(cls, setting: str | None) -> "CacheFolder | None":
@@ -103,7 +107,10 @@ class CacheFolder:
                 os.replace(draft, self._file(key))
             finally:
                 Path(draft).unlink(missing_ok=True)
-            self._trim()
+            self._unmeasured += len(content)
+            if self._unmeasured > MOST_BYTES / 50:
+                self._unmeasured = 0
+                self._trim()
 
     def _trim(self) -> None:
         files = []

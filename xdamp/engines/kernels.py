@@ -127,6 +127,9 @@ class _Kernel:
             traced, static_argnames=self._static, donate_argnames=self._donate, compiler_options=options
         )
 
+    def __get__(self, owner: Any, _: Any = None) -> Any:
+        return self if owner is None else partial(self, owner)
+
     def __call__(self, *args: Any, **named: Any) -> Any:
         if not _top_level.get() or _config.jax_disable_jit:
             return self._inner(*args, **named)
