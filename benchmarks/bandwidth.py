@@ -7,55 +7,53 @@ The limit is an in-place a += 3 b in JAX, on arrays far larger than the caches.
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import cases
 import jax
-import numpy as np
 from paper_common import print_table
 
-from xdamp.analysis import linear
 from xdamp.engines import kernels
-
-moved = [0]
-plain_kernel = kernels.kernel
+from xdamp.engines.message_passing import iterative
 
 
-def counting_kernel(*static: str, **options: Any) -> Callable:
-    def decorate(function: Callable) -> Callable:
-        jitted = plain_kernel(*static, **options)(function)
+def size(arrays: Any) -> int:
+    return sum(getattr(part, "nbytes", 0) for part in jax.tree.leaves(arrays))
 
-        def call(*args: Any, **named: Any) -> Any:
-            read = sum(getattr(part, "nbytes", 0) for part in jax.tree.leaves(args))
-            result = jitted(*args, **named)
-            moved[0] += read + sum(getattr(part, "nbytes", 0) for part in jax.tree.leaves(result))
-            return result
 
-        return call
+def bytes_moved(work: Callable[[], Any]) -> int:
+    """By the kernels that ``work`` calls, which must have been compiled."""
+    moved, plain = [], kernels._Kernel.__call__
 
-    return decorate
+    def counted(kernel: Any, *args: Any, **named: Any) -> Any:
+        read, result = size(args), plain(kernel, *args, **named)
+        moved.append(read + size(result))
+        return result
+
+    with patch.object(kernels._Kernel, "__call__", counted):
+        work()
+    return sum(moved)
 
 
 def limit() -> float:
-    size, triad = 50_000_000, jax.jit(lambda a, b: a + 3 * b, donate_argnums=0)
+    count, triad = 50_000_000, jax.jit(lambda a, b: a + 3 * b, donate_argnums=0)
     with jax.enable_x64(True):
-        arrays = [jax.numpy.ones(size), jax.numpy.ones(size)]
+        arrays = [jax.numpy.ones(count), jax.numpy.ones(count)]
 
         def step() -> None:
             arrays[0] = triad(*arrays).block_until_ready()
 
-        return 24 * size / cases.seconds(step, 11)
+        return 24 * count / cases.seconds(step, 11)
 
 
 def row(name: str, case: cases.Case, most: float) -> list[str]:
-    kept, prepare = [], linear.Workspace.solver
-    linear.Workspace.solver = lambda self, *args: kept.append((args[0], prepare(self, *args))) or kept[-1][1]
-    case.background.damp.assimilate(case.network(0), case.prior)
-    linear.Workspace.solver = prepare
-    system, solver = kept[0]
-    solve, moved[0] = partial(solver, system.pull(system.innovation)[None]), 0
-    iterations, total = int(solve().iterations[0]), moved[0]
-    taken = cases.seconds(solve, 5)
-    each = total / iterations / np.prod(system.model.shape)
+    plain = iterative._Solver.__call__
+    with patch.object(iterative._Solver, "__call__", autospec=True, side_effect=plain) as calls:
+        case.background.damp.assimilate(case.network(0), case.prior, method="message-passing")
+    solver, rhs = calls.call_args.args[:2]
+    solve = partial(solver, rhs)
+    iterations, total, taken = int(solve().iterations[0]), bytes_moved(solve), cases.seconds(solve, 5)
+    each = total / iterations / rhs.size
     return [
         name,
         f"{1e3 * taken / iterations:.0f}",
@@ -66,7 +64,6 @@ def row(name: str, case: cases.Case, most: float) -> list[str]:
 
 
 if __name__ == "__main__":
-    kernels.kernel = counting_kernel  # before the engine's modules are imported
     most = limit()
     made = {"plane 1024²": cases.plane} | ({"ERA5 721x1440": cases.era5} if cases.DATA.is_dir() else {})
     print_table(

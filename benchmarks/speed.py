@@ -1,17 +1,20 @@
 """xdamp beside CHOLMOD, pyamg and gridpp: time, peak memory and error. Each runs in a fresh process.
 
-xdamp's time is the whole `assimilate` call on a new network, the median of five. The peers are handed the
+xdamp's time is the whole `assimilate` call on a new network, the median of five. Its first call is timed in
+two new processes: one with an empty cache of compiled code, and one after it. The peers are handed the
 assembled matrix for nothing, and pyamg is stopped the moment it is within 1e-3 of the exact mean.
 JAX uses a GPU if it has one.
 """
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +24,9 @@ import numpy as np
 from cases import Case, distance, peak_bytes, seconds
 from paper_common import print_table
 
-from xdamp.analysis.case import make_case
-from xdamp.analysis.linear import make_system
-from xdamp.analysis.request import make_request
+import xdamp
 from xdamp.engines.direct.sparse import System
+from xdamp.engines.equations import NormalEquations, Solution, Solver
 
 CASES: dict[str, Callable[[], Case]] = {
     "plane 1024²": cases.plane,
@@ -34,17 +36,43 @@ CASES: dict[str, Callable[[], Case]] = {
 }
 PEERS = ("Exact", "CHOLMOD", "pyamg", "gridpp")
 PYAMG_LIMIT = 200
+COLUMNS = (
+    "solver",
+    "seconds",
+    "times xdamp's",
+    "times a new process's",
+    "peak GB (bytes a cell)",
+    "iterations",
+    "error",
+    "RMSE",
+)
 
 
-def assembled(case: Case) -> tuple[Any, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """The posterior precision, its right-hand side, and the way from a solution to the analysis."""
-    request = make_request(case.background, case.network(0), case.prior)
-    (reports,) = request.job((), request.windows[0]).reports
-    one = make_case(request.options, reports, [layer.values for layer in request.layers], None, None)
-    linear = make_system(one, one.value - one.guess, one.error)
-    system = System(one.model.problem(linear.observer, linear.weight))
-    rhs = system.to_unknowns(linear.pull(linear.innovation)[None])[:, 0]
-    return system.assemble(), rhs, lambda u: one.state + one.model.to_grid(system.to_fields(u[:, None])[0])
+@dataclass(frozen=True)
+class Peer(xdamp.Exact):
+    """A ``method=`` that hands the assembled matrix and right-hand side to another library."""
+
+    solve: Callable[[Any, np.ndarray, Callable[[np.ndarray], np.ndarray]], np.ndarray]
+
+    def _prepare(self, problem: NormalEquations) -> Solver:
+        system = System(problem)
+
+        def to_field(u: np.ndarray) -> np.ndarray:
+            return system.to_fields(u[:, None])
+
+        def solver(rhs: np.ndarray, tick: Any = None) -> Solution:
+            u = self.solve(system.assemble(), system.to_unknowns(rhs)[:, 0], to_field)
+            return Solution(to_field(u), np.zeros(1, int), np.zeros(1), np.ones(1, bool))
+
+        return solver
+
+
+def analysis_by(method: Any, case: Case, obs: Any) -> Any:
+    return case.background.astype(float).damp.assimilate(obs, case.prior, method=method)
+
+
+def run_cold(case: Case, folder: Path) -> dict[str, Any]:
+    return {"seconds": seconds(partial(case.background.damp.assimilate, case.network(0), case.prior))}
 
 
 def run_xdamp(case: Case, folder: Path) -> dict[str, Any]:
@@ -59,7 +87,7 @@ def run_xdamp(case: Case, folder: Path) -> dict[str, Any]:
 
 def run_exact(case: Case, folder: Path) -> dict[str, Any]:
     obs, start = case.network(0), time.perf_counter()
-    analysis = case.background.astype(float).damp.assimilate(obs, case.prior, method="exact")
+    analysis = analysis_by("exact", case, obs)
     found = {"seconds": time.perf_counter() - start, "analysis": analysis}
     np.save(folder / "exact.npy", analysis)
     return found
@@ -69,35 +97,48 @@ def run_cholmod(case: Case, folder: Path) -> dict[str, Any]:
     from scipy.sparse import csc_matrix
     from sksparse.cholmod import cholesky
 
-    matrix, rhs, finish = assembled(case)
-    matrix, start = csc_matrix(matrix), time.perf_counter()
-    u = cholesky(matrix)(rhs)
-    return {"seconds": time.perf_counter() - start, "analysis": finish(u)}
+    found = {}
+
+    def solve(matrix: Any, rhs: np.ndarray, _: Any) -> np.ndarray:
+        matrix, start = csc_matrix(matrix), time.perf_counter()
+        u = cholesky(matrix)(rhs)
+        found["seconds"] = time.perf_counter() - start
+        return u
+
+    analysis = analysis_by(Peer(solve), case, case.network(0))
+    return found | {"analysis": analysis}
 
 
 def run_pyamg(case: Case, folder: Path) -> dict[str, Any]:
     import pyamg
     from scipy.sparse import csr_matrix
 
-    (matrix, rhs, finish), exact = assembled(case), np.load(folder / "exact.npy")
+    # Both cases have one node for each cell, and a sigma that is one number.
+    exact = (np.load(folder / "exact.npy") - case.background.values) / case.prior.sigma
     found: dict[str, Any] = {"iterations": 0}
-    matrix, start = csr_matrix(matrix), time.perf_counter()
 
-    def check(u: np.ndarray) -> None:
-        nonlocal start
-        paused = time.perf_counter()
-        found.update(seconds=paused - start, analysis=finish(u), iterations=found["iterations"] + 1)
-        if distance(found["analysis"], exact, case.background) < 1e-3:
-            raise StopIteration
-        start += time.perf_counter() - paused
+    def solve(matrix: Any, rhs: np.ndarray, to_field: Callable) -> np.ndarray:
+        matrix, start = csr_matrix(matrix), time.perf_counter()
 
-    try:
-        pyamg.smoothed_aggregation_solver(matrix).solve(
-            rhs, tol=1e-30, maxiter=PYAMG_LIMIT, accel="cg", callback=check
-        )
-    except StopIteration:
-        return found
-    return found | {"iterations": f"{PYAMG_LIMIT}, not converged"}
+        def check(u: np.ndarray) -> None:
+            nonlocal start
+            paused = time.perf_counter()
+            found.update(seconds=paused - start, iterations=found["iterations"] + 1)
+            if distance(to_field(u)[0], exact, 0) < 1e-3:
+                raise StopIteration(u)
+            start += time.perf_counter() - paused
+
+        try:
+            u = pyamg.smoothed_aggregation_solver(matrix).solve(
+                rhs, tol=1e-30, maxiter=PYAMG_LIMIT, accel="cg", callback=check
+            )
+        except StopIteration as stop:
+            return stop.value
+        found["iterations"] = f"{PYAMG_LIMIT}, not converged"
+        return u
+
+    analysis = analysis_by(Peer(solve), case, case.network(0))
+    return found | {"analysis": analysis}
 
 
 def run_gridpp(case: Case, folder: Path) -> dict[str, Any]:
@@ -122,11 +163,6 @@ def run_gridpp(case: Case, folder: Path) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start, "analysis": analysis}
 
 
-def run_unit(case: Case, folder: Path) -> dict[str, Any]:
-    matrix, rhs, _ = assembled(case)
-    return {"seconds": seconds(partial(matrix.tocsr().dot, rhs), 41)}
-
-
 def child(name: str, solver: str, folder: Path) -> None:
     case = CASES[name]()
     found = globals()[f"run_{solver.lower()}"](case, folder)
@@ -141,30 +177,29 @@ def child(name: str, solver: str, folder: Path) -> None:
 
 
 def measure(name: str, solver: str, folder: str) -> dict[str, Any]:
-    done = subprocess.run(
-        [sys.executable, __file__, "--child", name, solver, folder], capture_output=True, text=True
-    )
+    command = [sys.executable, __file__, "--child", name, solver, folder]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"XDAMP_CACHE": folder})
     if done.returncode:
         return {"failed": (done.stderr.strip().splitlines() or ["killed"])[-1]}
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def rows(solver: str, found: dict[str, Any], unit: float) -> list[list[str]]:
+def row(label: str, found: dict[str, Any], ours: dict[str, Any]) -> list[str]:
     if "failed" in found:
-        return [[solver, f"failed: {found['failed']}", *[""] * 5]]
-    taken, peak = found["seconds"], found["peak"]
-    cost = [f"{taken:.2f}", f"{taken / unit:,.0f}", f"{peak / 1e9:.2f} ({peak / found['cells']:,.0f})"]
-    quality = [
+        return [label, f"failed: {found['failed']}", *[""] * 6]
+    taken = found["seconds"]
+    ratios = [f"{taken / ours[call]:.1f}" if call in ours else "" for call in ("seconds", "first")]
+    if "rmse" not in found:
+        return [label, f"{taken:.2f}", *[""] * 6]
+    return [
+        label,
+        f"{taken:.2f}",
+        *(["", ""] if found is ours else ratios),
+        f"{found['peak'] / 1e9:.2f} ({found['peak'] / found['cells']:,.0f})",
         str(found.get("iterations", "")),
         f"{found['error']:.0e}" if found.get("error") else "",
         f"{found['rmse']:.4g}",
     ]
-    first = (
-        [["xdamp, first call", f"{found['first']:.1f}", f"{found['first'] / unit:,.0f}", *[""] * 4]]
-        if "first" in found
-        else []
-    )
-    return [[solver, *cost, *quality], *first]
 
 
 def main() -> None:
@@ -179,8 +214,7 @@ def main() -> None:
         return child(*options.child[:2], Path(options.child[2]))
     import jax
 
-    unit = measure(next(iter(CASES)), "unit", "")["seconds"]
-    print(f"JAX runs on {jax.default_backend()}. One product takes {1e3 * unit:.1f} ms.\n")
+    print(f"JAX runs on {jax.default_backend()}.\n")
     for index in options.cases:
         name = list(CASES)[index]
         if index and not cases.DATA.is_dir():
@@ -188,18 +222,14 @@ def main() -> None:
             continue
         peers = dict.fromkeys(["Exact", *options.peers]) if index < 2 and options.peers else {}
         with tempfile.TemporaryDirectory() as folder:
-            found = {solver: measure(name, solver, folder) for solver in (*peers, "xdamp")}
-        ours = found.pop("xdamp")
-        about = (
-            ""
-            if "failed" in ours
-            else f": {ours['share']:.1%} observed, background RMSE {ours['before']:.3f}"
-        )
-        print_table(
-            name + about,
-            ["solver", "seconds", "products", "peak GB (bytes a cell)", "iterations", "error", "RMSE"],
-            [row for solver, each in {"xdamp": ours, **found}.items() for row in rows(solver, each, unit)],
-        )
+            found = {solver: measure(name, solver, folder) for solver in (*peers, "cold", "xdamp")}
+        ours, cold = found.pop("xdamp"), found.pop("cold")
+        calls = {"xdamp": ours}
+        if "failed" not in ours:
+            name += f": {ours['share']:.1%} observed, background RMSE {ours['before']:.3f}"
+            calls["xdamp, a new process's first call"] = {"seconds": ours["first"]}
+            calls["xdamp, the first call on a machine"] = cold
+        print_table(name, COLUMNS, [row(label, each, ours) for label, each in (calls | found).items()])
 
 
 if __name__ == "__main__":
