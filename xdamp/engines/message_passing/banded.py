@@ -27,10 +27,10 @@ def _start(frame: Frame, placed: tuple[multigrid.Hierarchy, Array], _: None) -> 
     return systems.start(*placed, frame), None
 
 
-def advance(frame: Frame, placed: tuple[Any, ...], goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+def advance(frame: Frame, placed: tuple[Any, ...], goal: cg.Goal) -> tuple[cg.State, cg.Convergence]:
     hierarchy, state, steps = placed
     state = systems.advance(hierarchy, state, goal, steps, frame)
-    return state, state.progress
+    return state, state.convergence
 
 
 class BandedField(systems.PreconditionedSystem):
@@ -62,7 +62,7 @@ class BandedField(systems.PreconditionedSystem):
     def start(self, rhs: np.ndarray) -> cg.State:
         return self._run(_start, (self.hierarchy, self.bands.place(rhs)))[0]
 
-    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Convergence]:
         return self._run(advance, (self.hierarchy, state, self.steps), goal)
 
     def solution(self, state: cg.State) -> np.ndarray:

@@ -36,7 +36,7 @@ class Goal(NamedTuple):
     iterations: int
 
 
-class Progress(NamedTuple):
+class Convergence(NamedTuple):
     error: Array  #: Estimated RMS error over RMS solution; NaN after a breakdown.
     least_error: Array  #: The lowest that it has been.
     iterations: Array
@@ -50,7 +50,7 @@ class State(NamedTuple):
     step: Array
     spectrum: Spectrum
     locking: Array  #: A bound on ``spectrum.norm`` for the modes that are hidden. See ``locking.py``.
-    progress: Progress
+    convergence: Convergence
 
 
 def _dot(a: Array, b: Array, frame: Frame) -> Array:
@@ -61,8 +61,8 @@ def _dot(a: Array, b: Array, frame: Frame) -> Array:
 def start(rhs: Array, locking: Array, frame: Frame) -> State:
     zero, field = jnp.zeros(()), jnp.zeros_like(rhs)
     error = jnp.where(_dot(rhs, rhs, frame) == 0, zero, jnp.inf)
-    spectrum, progress = Spectrum(zero, zero, zero), Progress(error, error, zero.astype(int))
-    return State(field, rhs, field, zero + jnp.inf, zero + 1, spectrum, zero + locking, progress)
+    spectrum, convergence = Spectrum(zero, zero, zero), Convergence(error, error, zero.astype(int))
+    return State(field, rhs, field, zero + jnp.inf, zero + 1, spectrum, zero + locking, convergence)
 
 
 @kernel("frame", donate=("direction",))
@@ -87,9 +87,11 @@ def _move(state: State, product: Array, energy: Array, guess_size: Array, frame:
 
     error = jnp.maximum(norm, state.locking) * jnp.sqrt(guess_size / _dot(solution, solution, frame))
     error = jnp.where(guess_size == 0, 0.0, jnp.where((energy > 0) & (curvature > 0), error, jnp.nan))
-    progress = Progress(error, jnp.fmin(error, state.progress.least_error), state.progress.iterations + 1)
+    convergence = Convergence(
+        error, jnp.fmin(error, state.convergence.least_error), state.convergence.iterations + 1
+    )
     residual = state.residual - step * product
-    return State(solution, residual, state.direction, energy, step, spectrum, state.locking, progress)
+    return State(solution, residual, state.direction, energy, step, spectrum, state.locking, convergence)
 
 
 def iterate(state: State, apply: Map, precondition: Map, frame: Frame) -> State:
@@ -104,7 +106,7 @@ def advance(state: State, apply: Map, precondition: Map, goal: Goal, frame: Fram
     """Iterate to the goal in one loop on the device. This must be traced."""
 
     def short(state: State) -> Array:
-        return (state.progress.error > goal.tolerance) & (state.progress.iterations < goal.iterations)
+        return (state.convergence.error > goal.tolerance) & (state.convergence.iterations < goal.iterations)
 
     return lax.while_loop(short, lambda state: iterate(state, apply, precondition, frame), state)
 

@@ -50,7 +50,7 @@ def solve(
     def invert(_: Any, rhs: Array) -> Array:
         state, goal = systems.start(hierarchy, rhs, frame), cg.Goal(tolerance, max_iterations)
         state = systems.advance(hierarchy, state, goal, fixed[2], frame)
-        return jnp.where(state.progress.error <= tolerance, state.solution, jnp.nan)
+        return jnp.where(state.convergence.error <= tolerance, state.solution, jnp.nan)
 
     return lax.custom_linear_solve(
         product, constrain(prior, spread(innovation), frame), invert, symmetric=True

@@ -12,7 +12,7 @@ from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Ti
 from xdamp.engines.kernels import top_level
 from xdamp.engines.message_passing import cg
 from xdamp.engines.message_passing.patches import has_barriers
-from xdamp.engines.message_passing.systems import Batch, PreconditionedSystem, SingleField
+from xdamp.engines.message_passing.systems import FieldBatch, PreconditionedSystem, SingleField
 from xdamp.errors import ConvergenceError, InputError
 
 #: A breakdown this close to the answer is rounding, and ends the iteration.
@@ -61,7 +61,7 @@ class _Solver:
 
     @cached_property
     def _batch(self) -> PreconditionedSystem:
-        return Batch(self._problem)
+        return FieldBatch(self._problem)
 
     def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
         count, coupled = len(rhs), self._problem.coupling is not None
@@ -73,7 +73,9 @@ class _Solver:
                 if together and row % LANES == 0:
                     # The last is repeated to fill the batch, since another count would be compiled anew.
                     rows = np.minimum(np.arange(row, row + LANES), count - 1)
-                    system: PreconditionedSystem = Batch(self._own(rows)) if self._separate else self._batch
+                    system: PreconditionedSystem = (
+                        FieldBatch(self._own(rows)) if self._separate else self._batch
+                    )
                     found = self._run(system, rhs[rows], tick, min(self._limit, _BATCH_LIMIT))
                 if together and found.converged[row % LANES]:
                     parts.append(Solution(*(part[row % LANES] for part in found)))
@@ -103,8 +105,8 @@ class _Solver:
         state, done = system.start(rhs), 0
         while True:
             review = min(done - done % _PATIENCE + _PATIENCE, limit)
-            state, progress = system.advance(state, cg.Goal(float(self._tolerance), int(review)))
-            error, least_error, iterations = map(np.array, progress)
+            state, convergence = system.advance(state, cg.Goal(float(self._tolerance), int(review)))
+            error, least_error, iterations = map(np.array, convergence)
             if tick is not None:
                 tick(int(iterations.max()) - done)
             done = int(iterations.max())

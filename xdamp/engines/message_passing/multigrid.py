@@ -24,7 +24,7 @@ Matrix = Factored | row_sums.Differenced | Stencil
 _SWEEPS = (2, 2, 3)
 
 
-class Level(NamedTuple):
+class GridLevel(NamedTuple):
     matrix: Matrix
     smoother: Smoother
     scale: Array | None  #: Multiplies the coarse correction.
@@ -34,7 +34,7 @@ class Hierarchy(NamedTuple):
     """The set-up, which serves every right-hand side."""
 
     operator: Operator
-    levels: tuple[Level, ...]
+    levels: tuple[GridLevel, ...]
     factor: coarsest.BlockFactor
     locking: Array
 
@@ -72,7 +72,7 @@ def _coarsen(
 
 @kernel("frame", "coarse")
 def _coarse_row_sums(
-    level: Level, matrix: Stencil, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+    level: GridLevel, matrix: Stencil, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
 ) -> Array:
     """The coarse ``matrix`` times a field of ones, worked out through the level above it."""
     route = (level.scale, y, x, frame, coarse)
@@ -87,13 +87,13 @@ def set_up(
     frames = _frames(steps, frame)
     stiff = any(step.stiff for step in steps)
     matrix, scale = finest(operator, frames[0], 0.0 if stiff else shift)
-    levels: list[Level] = []
+    levels: list[GridLevel] = []
     applied: Matrix = Factored(operator, _inner(operator.prior, frames[0])) if steps else matrix
     for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
         # A restored diagonal is a sum of 24 entries, so it is rounded more than the finest.
         own_shift = stiff * shift * (10 if levels else 1)
         smoother = prepare_smoother(matrix, step.prefers_rows, own_shift, step.strips, fine)
-        levels.append(Level(applied, smoother, scale))
+        levels.append(GridLevel(applied, smoother, scale))
         route, scale = (scale, step.y, step.x, fine, coarse), None
         applied = matrix = _coarsen(matrix, *route)
         if stiff:

@@ -137,14 +137,14 @@ class SpaceTime(systems.PreconditionedSystem):
             total = _scatter(total, *span, field.precondition(_gather(residual, *span)))
         return total
 
-    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Convergence]:
         if systems.loops_on_device() and all(field.patches is None for field in self._fields):
             hierarchies, steps = [field.hierarchy for field in self._fields], self._fields[0].steps
             state = _advance(self._matrix, self._windows, hierarchies, state, goal, steps, self._frame)
         else:
             apply = partial(_apply, *self._matrix, frame=self._frame)
             state = cg.iterate(state, apply, self._precondition, self._frame)
-        return state, state.progress
+        return state, state.convergence
 
     def add_patches(self) -> float | None:
         added = [field.add_patches() is not None for field in self._fields]

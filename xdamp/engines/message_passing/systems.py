@@ -31,7 +31,7 @@ class PreconditionedSystem(ABC):
     def start(self, rhs: np.ndarray) -> cg.State: ...
 
     @abstractmethod
-    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Convergence]:
         """Iterate towards the goal: once if the host runs the loop, and otherwise all the way."""
 
     def solution(self, state: cg.State) -> np.ndarray:
@@ -115,12 +115,12 @@ class SingleField(PreconditionedSystem):
         guess = guess + precondition(self.hierarchy, residual - self._apply(guess), self.steps, self._frame)
         return guess + self.patches(residual - self._apply(guess))
 
-    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Convergence]:
         if loops_on_device() and self.patches is None:
             state = advance(self.hierarchy, state, goal, self.steps, self._frame)
         else:
             state = cg.iterate(state, self._apply, self.precondition, self._frame)
-        return state, state.progress
+        return state, state.convergence
 
     def add_patches(self) -> float | None:
         if self.patches is not None or (nodes := patch_nodes(self._problem)) is None:
@@ -153,8 +153,8 @@ def _batch_axis(hierarchy: multigrid.Hierarchy) -> int | None:
 def _start_batch(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
     state = jax.vmap(partial(start, frame=frame), (_batch_axis(hierarchy), 0))(hierarchy, rhs)
     # A member that needs patches is given up at once, so that it does not hold back the others.
-    error = jnp.where(state.locking > _LOCKED, jnp.nan, state.progress.error)
-    return state._replace(progress=state.progress._replace(error=error))
+    error = jnp.where(state.locking > _LOCKED, jnp.nan, state.convergence.error)
+    return state._replace(convergence=state.convergence._replace(error=error))
 
 
 @kernel("frame", donate=("state",))
@@ -165,7 +165,7 @@ def _advance_batch(
     return jax.vmap(one, (_batch_axis(hierarchy), 0))(hierarchy, state)
 
 
-class Batch(PreconditionedSystem):
+class FieldBatch(PreconditionedSystem):
     """A leading axis of right-hand sides, for one matrix or, if ``data`` has that axis too, for one each."""
 
     def __init__(self, problem: NormalEquations) -> None:
@@ -175,6 +175,6 @@ class Batch(PreconditionedSystem):
     def start(self, rhs: np.ndarray) -> cg.State:
         return _start_batch(self._hierarchy, rhs, self._frame)
 
-    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Progress]:
+    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Convergence]:
         state = _advance_batch(self._hierarchy, state, goal, self._steps, self._frame)
-        return state, state.progress
+        return state, state.convergence
