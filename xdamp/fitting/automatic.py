@@ -118,6 +118,7 @@ class _Chooser:
         scatters = [scatter(sample, variable, start.columns) or 1.0 for variable in range(len(setting.names))]
         self._ranges = Ranges(self._sample, scatters, setting.lengths, setting.allowed.longest_timescale)
         start = start.with_values({key: self._ranges(start, key).centre for key in start.free})
+        self._first = len(start.free)
         self._refit(start, None, _COMPARED)
 
     @property
@@ -385,7 +386,9 @@ class _Chooser:
             )
         best = estimation.without_needless_constants(self._likelihood, self._best, self._ranges, _TOLERANCE)
         model = _widened(
-            estimation.with_bearable_errors(best.model, self._ranges, self._sample), len(best.evaluation.rows)
+            estimation.with_bearable_errors(best.model, self._ranges, self._sample),
+            len(best.evaluation.rows),
+            self._first,
         )
         # A parameter of a rich model that the reports leave open does no harm, since each addition was
         # tested.
@@ -399,14 +402,15 @@ class _Chooser:
         )
 
 
-def _widened(model: Model, count: int) -> Model:
+def _widened(model: Model, count: int, first: int) -> Model:
     """Parameters fit their own reports better than new ones, by Akaike's (1970) final prediction error.
 
-    All the standard deviations grow alike, so the analysis is as it was. Errors that are given cannot.
+    Those beyond the ``first`` model's count twice, since they were also picked for fitting these reports. All
+    the standard deviations grow alike, so the analysis is as it was. Errors that are given cannot.
     """
     if not any(map(is_error_size, model.free)):
         return model
-    share = min(len(model.free) / count, 0.5)
+    share = min((2 * len(model.free) - first + len(model.columns)) / count, 0.3)
     shift = np.log((1 + share) / (1 - share)) / 2
     return model.with_values({key: value + shift for key, value in model.values.items() if key[1] == "sigma"})
 
