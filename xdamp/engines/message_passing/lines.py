@@ -5,7 +5,7 @@ A CPU passes the messages node by node. A GPU would then be idle, so it cuts eac
 passes messages within all of them at once, and joins them by a parallel scan (Kogge and Stone 1973).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +138,7 @@ def _recurrence(own: Array, near: Array, far: Array) -> Array:
         u = forced * node[0] + shift_message(node[1], last[0]) + shift_message(node[2], last[1])
         return (u, last[0]), u
 
-    before = tuple(jnp.broadcast_to(u, (3, pieces, count)) for u in (value, value - slope))
+    before: Any = tuple(jnp.broadcast_to(u, (3, pieces, count)) for u in (value, value - slope))
     (last, second_last), runs = lax.scan(send, before, (cut(own), cut(near), cut(far)))
 
     # maps[:, :, k] takes (value, slope, 1) before a run of pieces to the value and slope after piece k.
