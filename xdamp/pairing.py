@@ -8,9 +8,7 @@ import xarray as xr
 
 from xdamp.errors import InputError, warn
 from xdamp.grids import Grid, attach_grid, find_grid, gridded_names, regrid
-from xdamp.io.fields import tidy
-from xdamp.io.fields.grib import check_scanning
-from xdamp.io.fields.missing import with_gaps
+from xdamp.io.fields.values import as_plain
 from xdamp.times import holds_dates, valid_time
 
 SEASONAL = ("month", "dayofyear", "hour")
@@ -28,8 +26,7 @@ def choose(obj: Any, name: Hashable | None, role: str) -> xr.DataArray:
         raise InputError(f"The {role} is a {type(obj).__name__}, and must be an xarray DataArray or Dataset.")
     if obj.dtype.kind not in "fiub":
         raise InputError(f"The {role} holds values of type {obj.dtype}, and must hold real numbers.")
-    check_scanning(obj)
-    return tidy(with_gaps(obj))
+    return as_plain(obj)
 
 
 def narrow(other: xr.DataArray, field: xr.DataArray, role: str) -> xr.DataArray:

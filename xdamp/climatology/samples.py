@@ -10,6 +10,7 @@ from xdamp.climatology.dates import Moment, cycle_indexers, series_samples
 from xdamp.errors import InputError
 from xdamp.grids import attach_grid, names
 from xdamp.io.fields.expver import tidy
+from xdamp.io.fields.values import as_plain
 from xdamp.times import holds_dates, valid_time
 
 SAMPLE = "__sample"
@@ -27,7 +28,7 @@ _MOST_BYTES = 200e6
 def seasonal_fields(series: Any) -> dict[Hashable, tuple[xr.DataArray, xr.DataArray | None]]:
     """The variables that change through the year, each with its declared standard deviation if it has one."""
     if isinstance(series, xr.DataArray):
-        return {series.name: (tidy(series), None)}
+        return {series.name: (as_plain(series), None)}
     if not isinstance(series, xr.Dataset):
         raise InputError(f"The series is a {type(series).__name__}, and must be a DataArray or a Dataset.")
     bounds, fields = names.bounds_names(series.variables), {}
@@ -38,7 +39,7 @@ def seasonal_fields(series: Any) -> dict[Hashable, tuple[xr.DataArray, xr.DataAr
             and name not in bounds
             and not names.is_position(name, variable.variable)
         ):
-            field = attach_grid(series, name)
+            field = as_plain(attach_grid(series, name))
             if _times(field) is not None or _cycles(field):
                 fields[name] = field
     if not fields:

@@ -22,20 +22,7 @@ _STALE_ATTRS = ("actual_range", "valid_range", "valid_min", "valid_max", "coordi
 
 
 def climatology(series: Any, time: Any, *, years: Any = None, window: Any = None) -> Any:
-    """The mean of a DataArray or Dataset for the time of year, and the hour of day, of ``time``.
-
-    Parameters
-    ----------
-    series
-        An hourly, daily or monthly series in any calendar, or a ready-made climatology on ``month`` or
-        ``dayofyear``, with or without ``hour``. Only the needed times are read, and dask input stays lazy.
-    time
-        A date. The result has no time coordinate, unless this is an array of dates.
-    years
-        ``(first, last)``, both included; one year; or a set of years. The default is all.
-    window
-        Days on either side of the date to include, at the same hour: a number, or such as ``"7 days"``.
-    """
+    """The mean of a DataArray or Dataset for the time of year, and the hour of day, of ``time``."""
     reach = as_window(window)
     if np.ndim(time):
         dates = (
@@ -68,12 +55,7 @@ def climatology(series: Any, time: Any, *, years: Any = None, window: Any = None
 def climatology_prior(
     series: Any, time: Any, *, years: Any = None, window: Any = None, lengthscale: Any = None
 ) -> Matern | dict[Hashable, Matern]:
-    """A `Matern` whose mean is the `climatology`, and whose sigma map is the spread between years.
-
-    The lengthscale, unless given, is fitted to the anomalies' correlation in space, which reads the
-    needed times at once. A Dataset of several fields gives a dict by name. A ready-made climatology
-    needs ``lengthscale``, and its standard deviation beside it in a Dataset, named like ``t2m_std``.
-    """
+    """A `Matern` whose mean is the `climatology`, and whose sigma map is the spread between years."""
     moment, reach = _one_moment(time), as_window(window)
     priors = {
         name: _prior(field, spread, moment, years, reach, lengthscale)

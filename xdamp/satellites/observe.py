@@ -9,6 +9,7 @@ import xarray as xr
 
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, Location, attach_grid, find_grid, gridded_names, names
+from xdamp.io.fields.values import as_plain
 from xdamp.io.tables import columns
 from xdamp.lengths import to_length
 from xdamp.satellites.observe_slices import select_slices
@@ -22,16 +23,7 @@ _UNITS = {"lat": "degrees_north", "lon": "degrees_east"}
 
 
 def track_mask(field: xr.DataArray | xr.Dataset, tracks: Any, *, swath: Any = None) -> xr.DataArray:
-    """The cells that tracks pass over, as a boolean DataArray on the field's horizontal grid.
-
-    Parameters
-    ----------
-    tracks
-        A DataFrame or Dataset of positions. Each ``satellite``'s samples are joined in order of ``time``
-        by great circles, except across gaps in time. Rows with neither column are separate points.
-    swath
-        A full width, such as ``"100 km"``: adds the cells whose centres are within half of it.
-    """
+    """The cells that tracks pass over, as a boolean DataArray on the field's horizontal grid."""
     if isinstance(field, xr.Dataset):
         field = attach_grid(field, _variables(field)[0])
     grid = find_grid(field)
@@ -49,20 +41,7 @@ def track_mask(field: xr.DataArray | xr.Dataset, tracks: Any, *, swath: Any = No
 
 
 def observe(field: Any, where: Any, *, noise: Any = 0, seed: Any = None) -> Any:
-    """Sample a DataArray or Dataset, and give the reports on a dimension ``obs``, ready for ``assimilate``.
-
-    Parameters
-    ----------
-    where
-        A DataFrame or Dataset of positions, which are interpolated linearly, or a boolean mask. Points
-        off the grid or over NaN cells are left out. Times pick the nearest slice along a time dimension,
-        whose valid time becomes ``time``; the points' own times become ``track_time``.
-    noise
-        The standard deviation of Gaussian noise to add, which becomes ``error``: a number, a value for each
-        point, or a column's name. For a Dataset, also a dict of those by variable.
-    seed
-        Makes the noise repeatable.
-    """
+    """Sample a DataArray or Dataset, and give the reports along a dimension ``obs``."""
     try:
         random = np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -109,6 +88,7 @@ def _observe_all(ds: xr.Dataset, where: Any, noise: Any, random: np.random.Gener
 
 def _observe(field: xr.DataArray, where: Any, noise: Any, random: np.random.Generator) -> xr.DataArray:
     """A report for every point, NaN where there is nothing to see."""
+    field = as_plain(field)
     grid = find_grid(field)
     if "obs" in field.dims:
         raise InputError("The field has a dimension 'obs', which is the name the reports need. Rename it.")

@@ -33,23 +33,33 @@ def satellite_tracks(
     satellites: str | int | Iterable[str | int] | None = None,
     step: Any = None,
 ) -> pd.DataFrame:
-    """The points below satellites, from ``start`` (UTC) to ``start + duration``.
+    """Compute the points below satellites, from ``start`` (UTC) to ``start + duration``.
 
     Parameters
     ----------
-    tle
+    start : str or date
+        The time of the first point.
+    duration : str or timedelta
+        Such as ``"6h"``.
+    tle : str or path, optional
         The path or the text of two-line elements, or of OMM. With none, a nominal constellation
         that holds at any date.
-    satellites
+    satellites : str, int or list of these, optional
         Names, patterns such as ``"NOAA*"``, catalogue numbers, or the families ``"sun-synchronous"``,
         ``"low-inclination"`` and ``"geostationary"``. The default is all.
-    step
+    step : str or timedelta, optional
         Time between samples. By default each satellite moves about 0.125 degrees at most between
         them: 2 seconds in a low orbit, and up to 5 minutes in a geostationary one.
 
     Returns
     -------
-    A DataFrame with ``satellite``, ``time``, geodetic ``lat``, and ``lon`` from -180 to 180.
+    pandas.DataFrame
+        It has ``satellite``, ``time``, geodetic ``lat``, and ``lon`` from -180 to 180.
+
+    Examples
+    --------
+    >>> list(xdamp.satellite_tracks("2020-01-01", "1h", step="1min").columns)
+    ['satellite', 'time', 'lat', 'lon']
     """
     begin = _start(start)
     span = _positive(duration, "duration")
