@@ -140,6 +140,28 @@ class Posterior:
         names = xr.DataArray([str(name) for name in self._order], dims="variable", name="variable")
         return xr.concat(parts, names, data_vars="all", coords="minimal", compat="override", join="outer")
 
+    def plot(self, scores: xr.Dataset | None = None, *, region: Any = None, **select: Any) -> Any:
+        """Draw the increment, the error map, the innovations, and the reports against their predictions.
+
+        Parameters
+        ----------
+        scores : Dataset, optional
+            What ``cross_validate`` returned, for the last panel to show withheld reports. Without it, that
+            panel shows the reports that were used, which the analysis fits better than it would new ones.
+        region : tuple or str, optional
+            The area of the maps: ``(west, east, south, north)``, ``"observed"`` or ``"all"``.
+        **select
+            The slice to map, by position, such as ``time=0``. If several variables were analysed, name one
+            with ``variable=``. The marks and the two lower panels cover the reports of all slices.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from xdamp.plot.diagnostics import plot_posterior
+
+        return plot_posterior(self, scores, region, select)
+
     def to_dataset(self, *, std: bool = True) -> xr.Dataset:
         """The analysis of each variable, with its ``_increment`` and its ``_std``, ready to save."""
         parts = {"increment": self._by_name(lambda outcome: outcome.increment)}

@@ -43,9 +43,8 @@ def map_axes(
         angle = np.linspace(0, 2 * np.pi, 361)
         circle = matplotlib.path.Path(0.5 + 0.5 * np.stack([np.sin(angle), np.cos(angle)], axis=1))
         ax.set_boundary(circle, transform=ax.transAxes)
-    if chosen and isinstance(ax.projection, ccrs.PlateCarree) and footprint.width < 180:
-        # A degree of longitude is shorter than one of latitude.
-        ax.set_aspect(1 / np.cos(np.radians((footprint.south + footprint.north) / 2)))
+    if chosen:
+        true_aspect(ax, footprint)
     if coastlines:
         lines = coasts.coastlines(max(footprint.width / 2, footprint.north - footprint.south))
         ax.add_geometries(lines, DEGREES, facecolor="none", edgecolor="0.15", linewidth=0.5)
@@ -64,6 +63,12 @@ def map_axes(
         if figsize is None:
             _fit_figure(ax)
     return ax
+
+
+def true_aspect(ax: GeoAxes, footprint: Footprint) -> None:
+    """On a regional map in degrees, one of longitude is drawn shorter than one of latitude."""
+    if isinstance(ax.projection, ccrs.PlateCarree) and footprint.width < 180:
+        ax.set_aspect(1 / np.cos(np.radians((footprint.south + footprint.north) / 2)))
 
 
 def plane_axes(grid: Grid, limits: Any, projection: Any, ax: Any, figsize: Any) -> Axes:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Names and units come from files, where a dollar sign is not mathematics.
-_VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def plot(
@@ -27,28 +27,7 @@ def plot(
     ax: Any = None,
     **kwargs: Any,
 ) -> "Axes":
-    """Draw one horizontal slice, and return its axes: cartopy's on the Earth, plain ones on a plane.
-
-    Parameters
-    ----------
-    field : xarray.DataArray or xarray.Dataset
-        One slice. A Dataset must have one gridded variable.
-    obs : optional
-        Tracks or stations to mark: a table, points, a swath, a gapped grid, a boolean mask or a path.
-    projection : cartopy.crs.Projection, optional
-        The default fits the area that is shown.
-    ax : matplotlib.axes.Axes, optional
-        Axes to draw on. The default is a new figure.
-    **kwargs
-        ``region`` is ``(west, east, south, north)``, ``"observed"`` or ``"all"``. The default is the whole
-        grid, or the observed area of a global grid if that is small. The others are ``title``, ``figsize``,
-        ``legend`` and ``coastlines``; xarray's ``cmap``, ``vmin``, ``vmax``, ``center``, ``robust``,
-        ``levels``, ``norm``, ``add_colorbar`` and ``cbar_kwargs``; and an image's properties, like ``alpha``.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
+    """Draw one horizontal slice, and return its axes: cartopy's on the Earth, plain ones on a plane."""
     field = choose(field, None, "field")
     return _draw(field, str(field.attrs.get("long_name", field.name or "")), obs, projection, ax, **kwargs)
 
@@ -92,7 +71,7 @@ def _draw(
     from xdamp.plot.image import CellImage, check_properties
 
     grid = find_grid(field)
-    field = _one_slice(field, grid)
+    field = one_slice(field, grid)
     values = np.ascontiguousarray(field.transpose(*grid.dims).values, float)
     signed = bool(re.search("increment|anomal|difference", f"{field.name} {label}".lower()))
     scale = {key: style.pop(key) for key in colours.OPTIONS if key in style}
@@ -115,18 +94,18 @@ def _draw(
     ax.add_image(image)
     if places is not None:
         marks.draw_places(ax, places, grid, legend)
-    ax.set_title(_title(field) if title is None else title, **_VERBATIM)
+    ax.set_title(_title(field) if title is None else title, **VERBATIM)
     if add_colorbar:
         options = {"extend": extend, **(cbar_kwargs or {})}
         if frame.tallness(ax) < frame.FLAT and not {"orientation", "location", "cax"} & set(options):
             options = {"location": "bottom", "aspect": 40, **options}
         unit = field.attrs.get("units")
         text = options.pop("label", f"{label} [{unit}]".strip() if unit else label)
-        ax.figure.colorbar(image, ax=ax, **options).set_label(text, **_VERBATIM)
+        ax.figure.colorbar(image, ax=ax, **options).set_label(text, **VERBATIM)
     return ax
 
 
-def _one_slice(field: xr.DataArray, grid: Grid) -> xr.DataArray:
+def one_slice(field: xr.DataArray, grid: Grid) -> xr.DataArray:
     others = {dim: size for dim, size in field.sizes.items() if dim not in grid.dims}
     if several := {dim: size for dim, size in others.items() if size != 1}:
         example = ", ".join(f"{dim}=0" for dim in several)
