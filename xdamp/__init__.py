@@ -5,6 +5,7 @@ The names below and the accessor's methods are the whole public interface. Submo
 
 from xdamp import accessor as _accessor  # noqa: F401
 from xdamp._version import __version__
+from xdamp.analysis.blank import make_grid
 from xdamp.analysis.gradients import analysis_function
 from xdamp.analysis.posterior import Posterior
 from xdamp.engines.settings import Exact, MessagePassing, ThreeDVar
@@ -36,6 +37,7 @@ __all__ = [
     "__version__",
     "analysis_function",
     "load_fit",
+    "make_grid",
     "open_field",
     "read_observations",
     "satellite_tracks",

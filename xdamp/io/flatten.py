@@ -94,7 +94,7 @@ def _is_padding(values: xr.Variable, variables: dict[Hashable, xr.Variable]) -> 
     return padding & pd.isna(values.values) if padding.any() else padding
 
 
-def flatten_places(ds: xr.Dataset, name: Hashable, grid: Grid) -> pd.DataFrame:
+def flatten_places(ds: xr.Dataset, name: Hashable, grid: Grid | None) -> pd.DataFrame:
     """A row for every element of the variable `name`, or else of the largest one that has a position."""
     if name not in ds.data_vars:  # In a ragged array, the samples are the places.
         samples = [k for k, v in ds.variables.items() if set(v.dims) & sample_dims(ds)]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.io import flags
-from xdamp.io.flatten import flatten
+from xdamp.io.flatten import flatten, flatten_places
 from xdamp.io.several import Several, Source, naming, parts_of, stack_tables
 from xdamp.io.sources import is_paths, open_source
 from xdamp.io.tables import columns
@@ -21,6 +21,7 @@ from xdamp.io.tables.numbers import as_numbers
 from xdamp.io.variables import all_choices, choices, synonym
 from xdamp.io.wind import Wind, component, find_wind
 from xdamp.observations.forms import as_source
+from xdamp.observations.levels import seeming_levels
 from xdamp.observations.positions import degrees
 from xdamp.observations.sentinels import is_sentinel
 from xdamp.units import convert, is_known
@@ -126,6 +127,33 @@ def read_observations(
             with naming(file):
                 frames.append(_tidy(part, choice, options))
     return _stacked(frames)
+
+
+def survey(source: Source, has_levels: bool) -> pd.DataFrame:
+    """The tidy rows that hold a value, for when there is no field to say which variable is wanted.
+
+    ``attrs["variable"]`` is absent if there are several, or none. Every row with any value is then kept.
+    """
+    roles = dict.fromkeys(("lat", "lon", "y", "x", "time"))
+    options = _Options(None, roles, None, None, flags.MIN_QUALITY, None, "standard")
+    levels = seeming_levels(source) if has_levels and isinstance(source, pd.DataFrame) else []
+    try:
+        name = _only_variable(source, [str(level) for level in levels])
+    except InputError:
+        offered = [each for each in columns.measured(choices(source)) if source[each].dtype.kind in "fiu"]
+        if isinstance(source, xr.Dataset) and offered:
+            table = _tidy(source, max(offered, key=lambda each: source[each].size), options)
+        else:
+            places = source if isinstance(source, pd.DataFrame) else flatten_places(source, None, None)
+            table = _tidy(places.assign(value=0.0), "value", options)
+        table.attrs = {"column_units": table.attrs["column_units"]}
+        return table
+    table = _tidy(source, name, options)
+    table.attrs.setdefault("variable", name)
+    if isinstance(source, xr.Dataset) and "standard_name" in source[name].attrs:
+        table.attrs["standard_name"] = source[name].attrs["standard_name"]
+    value = table["value"].to_numpy()
+    return table[np.isfinite(value) & ~is_sentinel(value, table.attrs.get("units"))]
 
 
 def _station_list(
