@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -19,6 +18,7 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 
 import xdamp
+from tests.commands import refused, run
 from tests.dense import misfit, process_on, region, series, stations
 from xdamp import demo
 from xdamp.analysis.jobs import Job
@@ -37,22 +37,6 @@ def folder(tmp_path, monkeypatch):
     FIELD.to_netcdf("field.nc")
     SERIES.to_netcdf("series.nc")
     OBS.to_csv("obs.csv", index=False)
-
-
-def run(line):
-    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result
-
-
-def refused(line):
-    """The one line of an error, which leaves every file as it was."""
-    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-    result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
-    assert result.exit_code in (1, 2), result.output
-    assert re.fullmatch(r"Error: .*\n", result.stderr)
-    assert before == {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-    return result.stderr
 
 
 def in_python(field=FIELD, obs=OBS, prior=PRIOR, **settings):
@@ -97,6 +81,8 @@ def test_analysis_and_error_map_match_a_dense_process():
         ("--barrier", {"barrier": True}, {}),
         ("--timescale 12h", {"timescale": "12h"}, {}),
         ("--positive --sigma 0.01", {"positive": True, "sigma": 0.01}, {}),
+        ("--transform sqrt --sigma 0.05", {"transform": "sqrt", "sigma": 0.05}, {}),
+        ("--bounds 279,", {"bounds": (279, None)}, {}),
         ("--interpolation nearest", {}, {"interpolation": "nearest"}),
         ("--window 1h", {}, {"window": "1h"}),
         ("--obs-error spread", {}, {"obs_error": "spread"}),
@@ -281,6 +267,12 @@ def test_a_run_stopped_while_writing_leaves_the_earlier_output(monkeypatch):
         ("--isel lat=13", "0 to 12"),
         ("--sel lat=3", "no label"),
         ("--sel time", "COORD=LABEL"),
+        ("--bounds 5", "0,100"),
+        ("--bounds 5,1", "--bounds (5.0, 1.0) must"),
+        ("--vertical high", "--vertical 'high'"),
+        ("--prior field.nc", "not a saved fit"),
+        ("--terrain series.nc -o series.nc", "overwrite the input"),
+        ("--terrain field.nc", "must be a height"),
         ("--unknown", "--help"),
     ],
 )
@@ -375,19 +367,21 @@ def test_plot():
     run("plot out.nc")
     run("plot out.nc --obs fates.csv -o marked.png")
     run("plot series.nc --isel time=-1 --truth field.nc -o error.svg")
+    run("plot out.nc --region -4,0,42,45 -o part.png")
+    assert imread("part.png").shape != imread("out.png").shape
+    assert "west, east" in refused("plot out.nc --region 1,2")
     assert 0 < (imread("out.png") != imread("marked.png")).any(-1).mean() < 0.05
     assert "Error in temperature [K]" in Path("error.svg").read_text()
 
 
 def test_demo(monkeypatch):
-    monkeypatch.setattr(demo, "run", partial(demo.run, method="exact"))
+    monkeypatch.setattr(demo, "run", partial(demo.run, degrees=5, method="exact"))
     result = run("demo")
     before, after = map(float, re.findall(r"RMSE \w+: +([\d.]+)", result.stdout))
     written = xr.load_dataset("xdamp-demo.nc")
     weights = np.cos(np.radians(written.lat))
-    for printed, name in ((before, "sst_background"), (after, "sst")):
-        squares = (written[name] - written.sst_truth) ** 2
+    for printed, name in ((before, "t2m_background"), (after, "t2m")):
+        squares = (written[name] - written.t2m_truth) ** 2
         assert printed == pytest.approx(float(squares.weighted(weights).mean()) ** 0.5, abs=0.006)
     assert after < before / 3 and not result.stderr
-    assert -4 < written.sst.min() < written.sst.max() < 35 and written.sst.sel(lat=20.5, lon=10.5).isnull()
     assert imread("xdamp-demo.png").std() > 0.1

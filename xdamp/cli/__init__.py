@@ -3,8 +3,10 @@
 import click
 
 from xdamp._version import __version__
-from xdamp.cli.assimilate import assimilate
+from xdamp.cli.assimilate import assimilate, fill, grid
 from xdamp.cli.console import Program
+from xdamp.cli.fitting import fit, validate
+from xdamp.cli.predict import predict
 from xdamp.cli.review import plot, score
 
 
@@ -17,12 +19,12 @@ def main() -> None:
     """
 
 
-@click.command(short_help="Run an example on real data, offline.")
+@click.command(short_help="Run an example, offline.")
 def demo() -> None:
-    """Correct a zonal-mean sea surface temperature from a few percent of the cells.
+    """Correct a global forecast with observations along satellite tracks.
 
     Prints the error before and after, and writes xdamp-demo.nc and xdamp-demo.png in the current folder.
-    The field is the month of HadISST that comes with cartopy, so nothing is downloaded.
+    The weather is synthetic, so nothing is downloaded.
     """
     import matplotlib
 
@@ -32,5 +34,5 @@ def demo() -> None:
     demo.run(click.echo)
 
 
-for _command in (demo, assimilate, score, plot):
+for _command in (demo, assimilate, grid, fill, fit, validate, predict, score, plot):
     main.add_command(_command)

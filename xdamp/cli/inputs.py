@@ -6,20 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 import xarray as xr
 
-from xdamp import observations
+from xdamp.analysis.terrain import is_height_name
 from xdamp.errors import InputError
 from xdamp.grids import find_grid
 from xdamp.io.fields import open_field
 from xdamp.io.fields.netcdf import open_netcdf, open_zarr
-from xdamp.io.sources import open_source
-from xdamp.io.tables.dates import calendar_of
-from xdamp.io.tables.delimited import Dialect
-from xdamp.io.variables import value_name
-from xdamp.observations.collect import as_source
-from xdamp.times import as_timedelta, holds_dates, valid_time
+from xdamp.times import as_timedelta, holds_dates
 
 #: A series with more cells than this is worked through in blocks of about this many.
 BLOCK_CELLS = 4_000_000
@@ -38,17 +34,10 @@ def open_input(
     sel: Mapping[str, str] | None = None,
     isel: Mapping[str, int | slice] | None = None,
     *,
-    flag: str = "--variable",
-    usual: Hashable | None = None,
+    grid: str | None = None,
 ) -> Input:
-    """The field in memory, or in dask blocks if it is a long series. ``usual`` is a name to try first."""
-    dataset, field = _whole_file(path), None
-    if variable is None and usual is not None:
-        with suppress(InputError):
-            field = open_field(path, str(usual))
-    if field is None:
-        with _choosing(flag):
-            field = open_field(path, variable or _main_variable(dataset))
+    """The field in memory, or in dask blocks if it is a long series."""
+    dataset, field = _whole_file(path), _open(path, variable, grid, "--variable", None)
     steps: list[dict[Hashable, Any]] = [_checked(field, isel or {})]
     field = field.isel(steps[0])
     for name, label in (sel or {}).items():
@@ -56,27 +45,43 @@ def open_input(
         field = field.isel(steps[-1])
     for step in steps:
         dataset = dataset.isel(step, missing_dims="ignore")
-    return Input(_in_blocks(field, path), dataset)
+    return Input(in_blocks(field, path), dataset)
 
 
-def open_observations(
-    path: str, field: xr.DataArray, variable: str | None = None, units: str | None = None, **read: Any
-) -> Any:
-    """Without any settings, the file as it is, which the analysis then reads as it would a path."""
-    if variable is None and units is None and not read:
-        return observations.load(path)
-    if variable is None:
-        places = (read.get("lat") or read.get("y"), read.get("lon") or read.get("x"))
-        source = open_source(path, Dialect(read.get("encoding"), read.get("decimal"), places))
-        variable = str(value_name(as_source(source), field, True))
-    when = valid_time(field)
-    calendar = "standard" if when is None else calendar_of(when.values)
-    with _choosing("--obs-variable"):
-        return observations.read_observations(path, variable, units=units, calendar=calendar, **read)
+def open_beside(
+    path: str, variable: str | None, grid: str | None, flag: str = "--variable", usual: Hashable = None
+) -> xr.DataArray:
+    """A field that goes with another. It may have positions of its own, or else share the other's `grid`."""
+    try:
+        field = _open(path, variable, None, flag, usual)
+        find_grid(field)
+        return field
+    except InputError:
+        if grid is None:
+            raise
+    return _open(path, variable, grid, flag, usual)
+
+
+def open_terrain(path: str | None, variable: str | None, grid: str | None) -> xr.DataArray | None:
+    """From a file of several fields, the one that is named like a height."""
+    if path is None:
+        if variable is not None:
+            raise click.UsageError("--terrain-variable needs --terrain.")
+        return None
+    heights = list(filter(is_height_name, _whole_file(path).data_vars))
+    return open_beside(path, variable, grid, "--terrain-variable", heights[0] if len(heights) == 1 else None)
+
+
+def _open(path: str, variable: str | None, grid: str | None, flag: str, usual: Hashable) -> xr.DataArray:
+    if variable is None and usual is not None:
+        with suppress(InputError):
+            return open_field(path, str(usual), grid=grid)
+    with choosing(flag):
+        return open_field(path, variable or _main_variable(_whole_file(path)), grid=grid)
 
 
 @contextmanager
-def _choosing(flag: str) -> Iterator[None]:
+def choosing(flag: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -148,7 +153,7 @@ def as_text(labels: np.ndarray) -> list[str]:
     return [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels]
 
 
-def _in_blocks(field: xr.DataArray, path: str) -> xr.DataArray:
+def in_blocks(field: xr.DataArray, path: str) -> xr.DataArray:
     grid = find_grid(field)
     room, chunks = max(BLOCK_CELLS // grid.size, 1), {}
     if field.size > room * grid.size:

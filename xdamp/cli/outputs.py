@@ -23,6 +23,10 @@ _OTHER_FORMATS = (".grib", ".grib1", ".grib2", ".grb", ".grb2", ".csv", ".tsv", 
 _INHERITED = ("license", "licence", "references")
 
 
+def is_geotiff(path: str | Path) -> bool:
+    return Path(path).suffix.lower() in _GEOTIFF
+
+
 def check_format(path: str, field: xr.DataArray | None = None) -> None:
     """Refuse a format that cannot be written, or that cannot hold the grid of `field`."""
     suffix = Path(path).suffix.lower()
@@ -31,23 +35,26 @@ def check_format(path: str, field: xr.DataArray | None = None) -> None:
             f"Cannot write '{path}': an analysis is NetCDF or Zarr, or a GeoTIFF. "
             "End its name in .nc, .zarr or .tif."
         )
-    if suffix in _GEOTIFF:
+    if is_geotiff(path):
         import_rasterio()
         if field is not None:
             as_pixels(field)
 
 
-def as_cf(fields: dict[str, xr.DataArray], source: xr.Dataset, command: str) -> xr.Dataset:
-    """The analysis and then its ancillary fields, with the cell bounds and the history of ``source``."""
-    (name, analysis), *others = fields.items()
-    dataset = xr.Dataset({key: field.variable for key, field in fields.items()}, analysis.coords).copy()
+def as_cf(groups: dict[str, dict[str, xr.DataArray]], source: xr.Dataset, command: str) -> xr.Dataset:
+    """Each analysis with its ancillary fields, by name. It gets the cell bounds and history of `source`."""
+    fields = {key: field for group in groups.values() for key, field in group.items()}
+    coords = {key: coord.variable for field in fields.values() for key, coord in field.coords.items()}
+    dataset = xr.Dataset({key: field.variable for key, field in fields.items()}, coords).copy()
     dataset = conforming(dataset, source)
-    if others:
-        dataset.variables[name].attrs["ancillary_variables"] = " ".join(key for key, _ in others)
+    for name, group in groups.items():
+        if others := [key for key in group if key != name]:
+            dataset.variables[name].attrs["ancillary_variables"] = " ".join(others)
+    subjects = (str(fields[name].attrs.get("long_name", name)) for name in groups)
     history = [f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}: {command}", source.attrs.get("history")]
     dataset.attrs = {
         "Conventions": "CF-1.11",
-        "title": f"Analysis of {analysis.attrs.get('long_name', name)}",
+        "title": f"Analysis of {', '.join(subjects)}",
         "source": f"xdamp {__version__}",
         "history": "\n".join(str(entry) for entry in history if entry),
         **{key: str(source.attrs[key]) for key in _INHERITED if key in source.attrs},
@@ -57,7 +64,7 @@ def as_cf(fields: dict[str, xr.DataArray], source: xr.Dataset, command: str) -> 
 
 def save(dataset: xr.Dataset, path: Path) -> None:
     """The suffix picks the format. Lazy fields are computed as they are written."""
-    if path.suffix.lower() in _GEOTIFF:
+    if is_geotiff(path):
         tags = {key: value for key, value in dataset.attrs.items() if key != "Conventions"}
         write_geotiff([attach_grid(dataset, name) for name in gridded_names(dataset)], path, tags)
         return

@@ -1,56 +1,129 @@
-"""The prior and the error that the options state, completed by a fit."""
+"""The prior that the options state, completed by a fit, and the options that would repeat that fit."""
 
+import shlex
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import click
 import xarray as xr
 
+from xdamp.analysis.fit import fit
+from xdamp.analysis.gaps import with_constant
+from xdamp.cli.case import Case
 from xdamp.errors import InputError
+from xdamp.fitting.fit import Fit, FittedError
+from xdamp.fitting.storage import load_fit
 from xdamp.grids import find_grid
-from xdamp.observations import collect
+from xdamp.io.fields import check_output
 from xdamp.priors.matern import Matern
+from xdamp.priors.prior import Whole, same, whole
 
-_SIZES = ("lengthscale", "sigma")
+#: The arguments of `Matern` that are options too.
+OPTIONS = (
+    "lengthscale",
+    "sigma",
+    "nu",
+    "timescale",
+    "vertical",
+    "barrier",
+    "positive",
+    "transform",
+    "bounds",
+)
 
 
-def stated(given: dict[str, Any]) -> Matern:
-    """Checked before any file is read. A size that is left out has a stand-in, until `complete`."""
-    sizes: dict[str, Any] = {name: 1.0 if given[name] is None else given[name] for name in _SIZES}
-    return Matern(**sizes, **{name: given[name] for name in ("nu", "timescale", "barrier", "positive")})
+@dataclass(frozen=True)
+class Model:
+    """What an analysis is given as ``prior=``."""
+
+    prior: Any
+    path: str | None = None  #: Where the fit is to be saved, if it was printed as --prior.
+
+    def save(self) -> None:
+        if self.path is not None:
+            self.prior.save(self.path)
 
 
-def complete(
-    field: xr.DataArray, obs: Any, start: Matern, error: Any, given: dict[str, Any], settings: dict[str, Any]
-) -> tuple[Matern, Any, dict[str, str]]:
-    """The prior, ``obs_error``, and what was fitted as it would be typed."""
-    missing, grid = [name for name in _SIZES if given[name] is None], find_grid(field)
-    if not missing and error is not None:
-        return start, error, {}
-    try:
-        collect(obs, field, grid, obs_error=error)
-    except InputError as fault:
-        # A column of errors with a fault in it is for the user to mend, not for a fit to replace.
-        if "no 'error' column" not in str(fault):
-            raise
-        collect(obs, field, grid, need_error=False)
-        missing.append("obs_error")
-    if not missing:
-        return start, error, {}
+def _given_options(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: given[name] for name in OPTIONS if given[name] is not None and given[name] is not False}
 
-    # With nothing stated this is the fit that Python makes, which may add a constant bias.
-    blank = missing[:2] == list(_SIZES) and start == Matern(1.0, 1.0)
-    if "lengthscale" in missing:
-        start = replace(start, lengthscale=grid.spacing)
+
+def stated(given: dict[str, Any], needs_constant: bool = False) -> Matern | Fit | None:
+    """None if no option speaks of the prior. It is checked before any field is read."""
+    options = _given_options(given)
+    template = Matern(**options) if options else None
+    if given["prior"] is None:
+        return with_constant(template) if needs_constant else template
+    saved = load_fit(given["prior"])
+    # A command may be repeated with --prior added, so options that agree with the fit are no mistake.
+    for prior in saved.prior.values() if isinstance(saved.prior, dict) else [saved.prior]:
+        for name in options:
+            holder = whole(prior) if name in Whole._fields else prior.terms[0]
+            if not same(getattr(holder, name, None), getattr(template, name)):
+                raise InputError(
+                    f"--{name} differs from the fit in '{given['prior']}'. Give one or the other."
+                )
+    return saved
+
+
+def is_open(case: Case, start: Matern | Fit | None) -> bool:
+    """Whether anything is left to fit."""
+    return start is None or (isinstance(start, Matern) and not (start._is_complete and case.has_errors))
+
+
+def fitted(case: Case, start: Matern | None) -> Fit:
+    """What has a value keeps it."""
+    prior, estimate = ("auto", None) if start is None else (start, ())
+    return fit(case.background, case.obs, prior, case.settings, obs_error=case.obs_error, estimate=estimate)
+
+
+def complete(case: Case, start: Matern | Fit | None, output: str) -> Model:
+    """Fit what is open, and print it. A fit that options cannot express is to be saved beside `output`."""
+    if not is_open(case, start):
+        return Model(start)
+    assert not isinstance(start, Fit)
+    path = _beside(output, case.inputs)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*no report is usable")  # The analysis says so.
-        found = field.damp.fit(obs, None if blank else start, obs_error=error, estimate=missing, **settings)
-    error = found.obs_error if "obs_error" in missing else error
-    if not found.count:  # No report is usable, so these numbers are placeholders that change nothing.
-        return found.prior, error, {}
-    typed = {
-        "lengthscale": f"{found.prior.lengthscale}{'km' if grid.on_sphere else ''}",
-        "sigma": str(found.prior.sigma),
-        "obs_error": str(error),
-    }
-    return found.prior, error, {name: typed[name] for name in missing}
+        found = fitted(case, start)
+    counts = found.count.values() if isinstance(found.count, dict) else [found.count]
+    if not any(counts):  # No report is usable, so the numbers are placeholders that change nothing.
+        return Model(found)
+    if (typed := _as_options(found, start, case)) is not None:
+        click.echo(f"Fitted: {typed}")
+        return Model(found)
+    click.echo(f"Fitted: {(typed := f'--prior {shlex.quote(path)}')}")
+    for name, prior in found.prior.items() if isinstance(found.prior, dict) else [(None, found.prior)]:
+        click.echo(f"Prior{'' if name is None else f' for {name}'}: {prior!r}")
+    return Model(found, path)
+
+
+def _as_options(found: Fit, start: Matern | None, case: Case) -> str | None:
+    """None if there is more to the fit than one lengthscale, one sigma and one error."""
+    prior, error = found.prior, found.obs_error
+    if type(prior) is not Matern or isinstance(error, FittedError) or case.settings.ensemble is not None:
+        return None
+    sizes = {name: getattr(prior, name) for name in ("lengthscale", "sigma")}
+    missing = {name: size for name, size in sizes.items() if getattr(start, name, None) is None}
+    is_plain = all(isinstance(size, float) for size in missing.values())
+    if not is_plain or (start is None and prior != Matern(**sizes)):
+        return None
+    assert isinstance(case.background, xr.DataArray)
+    unit = {"lengthscale": "km" * find_grid(case.background).on_sphere, "sigma": ""}
+    words = [f"--{name} {size}{unit[name]}" for name, size in missing.items()]
+    return " ".join(words + [f"--obs-error {error}"] * (not case.has_errors))
+
+
+def _beside(output: str, inputs: tuple[str, ...]) -> str:
+    path = f"{output.rstrip('/').removesuffix('.nc')}.fit.nc"
+    if check_output(path, inputs=inputs).exists():
+        try:
+            load_fit(path)
+        except InputError:
+            raise InputError(
+                f"The fit would be saved as '{path}', and another kind of file is there. Move it, or choose "
+                f"another name than '{Path(output).name}'."
+            ) from None
+    return path

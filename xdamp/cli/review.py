@@ -10,7 +10,7 @@ import xarray as xr
 
 from xdamp import metrics
 from xdamp.cli import options
-from xdamp.cli.inputs import as_text, open_input
+from xdamp.cli.inputs import as_text, in_blocks, open_beside, open_input
 from xdamp.cli.outputs import block_by_block
 from xdamp.errors import InputError, warn
 from xdamp.io.fields import check_output, write_whole
@@ -23,10 +23,15 @@ from xdamp.times import valid_time
 @click.argument("truth")
 @options.variable
 @options.truth_variable
-@options.sel
-@options.isel
+@options.slices
 def score(
-    field: str, truth: str, variable: str | None, truth_variable: str | None, sel: Any, isel: Any
+    field: str,
+    truth: str,
+    variable: str | None,
+    truth_variable: str | None,
+    sel: Any,
+    isel: Any,
+    grid: str | None,
 ) -> None:
     """Print the area-weighted RMSE, MAE and bias of FIELD against TRUTH, a row for each slice.
 
@@ -37,12 +42,12 @@ def score(
     Example:
       xdamp score analysis.nc era5.nc --sel time=2020-01
     """
-    given = open_input(field, variable, sel, isel)
+    given = open_input(field, variable, sel, isel, grid=grid)
     ours = given.field
-    theirs = _truth(truth, truth_variable, ours)
+    theirs = _truth(truth, truth_variable, ours, grid)
     scores = {name: getattr(metrics, name)(ours, theirs) for name in ("rmse", "mae", "bias")}
     if (name := f"{ours.name}_std") in given.dataset:
-        std = open_input(field, name, sel, isel).field
+        std = open_input(field, name, sel, isel, grid=grid).field
         scores |= {"crps": metrics.crps(ours, theirs, std), "coverage": metrics.coverage(ours, theirs, std)}
     with block_by_block("scoring"):
         found = xr.Dataset(scores).compute()
@@ -51,8 +56,8 @@ def score(
     click.echo(_table(found).to_string(index=False, float_format="{:.5g}".format))
 
 
-def _truth(path: str, variable: str | None, field: xr.DataArray) -> xr.DataArray:
-    truth = open_input(path, variable, flag="--truth-variable", usual=field.name).field
+def _truth(path: str, variable: str | None, field: xr.DataArray, grid: str | None) -> xr.DataArray:
+    truth = in_blocks(open_beside(path, variable, grid, "--truth-variable", field.name), path)
     return narrow(truth, field, "truth")
 
 
@@ -74,11 +79,16 @@ def _table(scores: xr.Dataset) -> pd.DataFrame:
     help="The image: .png, .pdf, .svg or .jpg. Default: FIELD's name with .png, in the current folder.",
 )
 @options.variable
-@options.sel
-@options.isel
+@options.slices
 @click.option("--truth", metavar="FILE", help="Draw FIELD minus this field.")
 @options.truth_variable
 @click.option("--obs", metavar="FILE", help="Mark these reports. A table from --reports shows those dropped.")
+@click.option(
+    "--region",
+    metavar="W,E,S,N",
+    callback=options.region,
+    help="The area to show, such as -15,40,35,70; or 'observed' or 'all'.",
+)
 def plot(
     field: str,
     output: str | None,
@@ -88,6 +98,8 @@ def plot(
     truth: str | None,
     truth_variable: str | None,
     obs: str | None,
+    region: Any,
+    grid: str | None,
 ) -> None:
     """Draw one slice of FIELD as a map, and save it.
 
@@ -109,14 +121,14 @@ def plot(
     output = f"{Path(field).stem}.png" if output is None else output
     if Path(output).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"Cannot tell an image format from '{output}'. End it in .png, .pdf, .svg or .jpg.")
-    inputs = [path for path in (field, truth, obs) if path is not None]
+    inputs = [path for path in (field, truth, obs, grid) if path is not None]
     check_output(output, inputs=inputs)
 
-    ours = open_input(field, variable, sel, isel).field
+    ours = open_input(field, variable, sel, isel, grid=grid).field
     if truth is None:
-        ax = maps.plot(ours, obs=obs)
+        ax = maps.plot(ours, obs=obs, region=region)
     else:
-        ax = maps.plot_error(ours, _truth(truth, truth_variable, ours), obs=obs)
+        ax = maps.plot_error(ours, _truth(truth, truth_variable, ours, grid), obs=obs, region=region)
     figure: Any = ax.figure
     try:
         write_whole(output, lambda draft: figure.savefig(draft, dpi=150), inputs=inputs)
