@@ -16,8 +16,8 @@ import xarray as xr
 import xdamp
 
 # %%
-# The sea is the blue part of cartopy's half-degree picture of the Earth. The mask must resolve the barrier:
-# HadISST, at one degree, has sea cells right across the isthmus.
+# The sea is the blue part of cartopy's half-degree picture of the Earth. The mask must resolve the barrier.
+# Some masks at one degree have sea cells right across the isthmus.
 folder = cartopy.config["repo_data_dir"] / "raster/natural_earth"
 picture = plt.imread(folder / "50-natural-earth-1-downsampled.png")
 coords = {"lat": np.arange(89.75, -90, -0.5), "lon": np.arange(-179.75, 180, 0.5)}
