@@ -56,9 +56,8 @@ def test_diffusions_kernel_is_its_spectrums_transform():
 def test_blocks_predict_each_report_once_from_earlier_ones(count):
     rng = np.random.default_rng(count)
     group = rng.integers(0, 3, count)
-    members = np.vstack(
-        list(make_blocks(np.column_stack([rng.integers(0, 9, (count, 3)), APART * group]), 24))
-    )
+    points = np.column_stack([rng.integers(0, 9, (count, 3)), APART * group])
+    members = np.vstack(list(make_blocks(count, points.__getitem__, 24)))
     predicted = (members >= 0) & (np.arange(members.shape[1]) >= 24)
     assert sorted(members[predicted]) == list(range(count))
     block = np.empty(count, int)

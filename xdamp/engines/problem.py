@@ -29,9 +29,8 @@ class Term(Protocol):
 class ReportCovariance(Protocol):
     """The prior's covariance between reports. It may be approximate, as it only speeds the solve up."""
 
-    @property
-    def coordinates(self) -> np.ndarray:
-        """(reports, axes), in which reports that are near each other are strongly correlated."""
+    def sparse_coordinates(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, axes), in which those of these reports that are near each other are strongly correlated."""
 
     def among(self, rows: np.ndarray) -> np.ndarray:
         """(blocks, k) report numbers to (blocks, k, k) covariances."""

@@ -14,7 +14,7 @@ import numpy as np
 from xdamp.fitting import estimation, maps, moves
 from xdamp.fitting.fit import Trial
 from xdamp.fitting.gaps import gap_weights
-from xdamp.fitting.likelihood import Evaluation, Likelihood, choose_blocks, coordinates
+from xdamp.fitting.likelihood import Evaluation, Likelihood, choose_blocks
 from xdamp.fitting.model import ErrorOf, Model, Part, Role, is_error_size
 from xdamp.fitting.moves import Sources, parts_of
 from xdamp.fitting.ranges import Ranges, scatter
@@ -162,7 +162,7 @@ class _Chooser:
 
     def _refit(self, start: Model, by: Model | None, budget: int, tolerance: float = _TOLERANCE) -> None:
         """On new blocks, whose neighbours are those of the model ``by``."""
-        self._members = choose_blocks(coordinates(self._sample, by), budget)
+        self._members = choose_blocks(self._sample, by, budget)
         self._use_blocks()
         self._best = search(self._likelihood, start, self._ranges, tolerance)
 
@@ -350,7 +350,7 @@ class _Chooser:
             return
         rows, residual = found.rows, found.residual
         if sample.size > 1.2 * len(rows):
-            members = choose_blocks(coordinates(sample, self._model), _MAPPED)
+            members = choose_blocks(sample, self._model, _MAPPED)
             rows, residual = self._likelihood.residuals(self._model, found, members)
         is_own = sample.variable[rows] == variable
         own, number = np.flatnonzero(sample.variable == variable), np.full(sample.size, -1)

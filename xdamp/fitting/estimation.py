@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xdamp.fitting.likelihood import Likelihood, choose_blocks, coordinates
+from xdamp.fitting.likelihood import Likelihood, choose_blocks
 from xdamp.fitting.model import ELLIPSE, ErrorOf, Model, Role, is_error_size
 from xdamp.fitting.ranges import Ranges, scatter
 from xdamp.fitting.sample import Sample
@@ -77,7 +77,7 @@ def estimate(sample: Sample, task: Task) -> Estimate:
     scatters = [scatter(sample, variable, task.model.columns) or 1.0 for variable in variables_of(task.model)]
     ranges = Ranges(sample, scatters, task.lengths)
     is_plain = len(task.model.parts) == 1 and task.model.parts[0].role is Role.MATERN
-    likelihood = Likelihood(sample, choose_blocks(coordinates(sample, None), budget(sample)), is_plain)
+    likelihood = Likelihood(sample, choose_blocks(sample, None, budget(sample)), is_plain)
     neutral = _neutral(task.model, ranges)
     given = _filled(task.model, neutral)
     inside = given.with_values(
@@ -87,9 +87,7 @@ def estimate(sample: Sample, task: Task) -> Estimate:
     start = min(neutral, inside, key=lambda model: likelihood(model).cost)
     best = search(likelihood, start, ranges, 1.0 if is_joined else 0.02)
     if is_joined:  # Neighbours across times and levels are chosen again, now that the scales are known.
-        likelihood = Likelihood(
-            sample, choose_blocks(coordinates(sample, best.model), budget(sample)), is_plain
-        )
+        likelihood = Likelihood(sample, choose_blocks(sample, best.model, budget(sample)), is_plain)
         best = search(likelihood, best.model, ranges)
     best = without_outliers(likelihood, best, ranges, task.threshold)[0]
     best = _whole_nu(likelihood, best, ranges)

@@ -4,7 +4,7 @@ Each slice's trend is integrated out. The derivatives follow Guinness (2021, Sta
 block's covariance differenced in place of a formula for every parameter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,25 +46,28 @@ class Evaluation(NamedTuple):
         return float(-np.sum(self.log_spread + (self.residual**2 + np.log(2 * np.pi)) / 2))
 
 
-def coordinates(sample: Sample, model: Model | None) -> np.ndarray:
-    """In which neighbours are sought: by the model's own correlations, or without one by the reports'
-    gaps.
-    """
+def _placing(sample: Sample, model: Model | None) -> Callable[[np.ndarray], np.ndarray]:
+    """Neighbours are sought by the model's own correlations, or without one by the reports' gaps."""
     points = sample.points
     if model is not None:
         kernels, loadings = zip(*(model.term(part, sample) for part in model.parts), strict=True)
-        return PointCovariance(points, sample.axes, kernels, loadings, True).coordinates
+        return PointCovariance(points, sample.axes, kernels, loadings, True).sparse_coordinates
     place = points.position / sample.axes.spacing
     slices = len(
         np.unique(np.column_stack([points.group, points.time.round(), points.level.round()]), axis=0)
     )
-    gap = max(3 * place.std(0).max() * min(np.sqrt(slices / sample.size), 0.3), 1e-3)
-    return np.column_stack([place, gap * points.time, gap * points.level, APART * points.group])
+
+    def coordinates(rows: np.ndarray) -> np.ndarray:
+        # A step counts as far as the gap between one slice's reports, so that blocks span both.
+        gap = max(3 * place.std(0).max() * min(np.sqrt(slices / len(rows)), 0.3), 1e-3)
+        return np.column_stack([place, gap * points.time, gap * points.level, APART * points.group])[rows]
+
+    return coordinates
 
 
-def choose_blocks(place: np.ndarray, budget: int) -> np.ndarray:
+def choose_blocks(sample: Sample, model: Model | None, budget: int) -> np.ndarray:
     """About ``budget`` reports are predicted, and all of them if there are fewer."""
-    wanted, rng = -(-np.diff(generations(len(place), GIVEN)) // TARGETS), np.random.default_rng(0)
+    wanted, rng = -(-np.diff(generations(sample.size, GIVEN)) // TARGETS), np.random.default_rng(0)
     weight, quota, left = wanted**BALANCE, wanted.copy(), budget // TARGETS
     for number in range(len(wanted)):  # The small generations come first, and leave what they cannot use.
         quota[number] = min(wanted[number], max(round(left * weight[number] / weight[number:].sum()), 1))
@@ -73,7 +76,7 @@ def choose_blocks(place: np.ndarray, budget: int) -> np.ndarray:
     def choose(number: int, count: int) -> np.ndarray:
         return ((np.arange(quota[number]) + rng.random()) * count / quota[number]).astype(int)
 
-    return np.vstack(list(make_blocks(place, GIVEN, choose)))
+    return np.vstack(list(make_blocks(sample.size, _placing(sample, model), GIVEN, choose)))
 
 
 class _Chunk:
@@ -97,9 +100,7 @@ class _Chunk:
         terms = [self.covariance(model, part) for part in model.parts]
         total = sum(terms[1:], terms[0].copy())
         np.einsum("bii->bi", total)[:] *= 1 + _JITTER
-        return cholesky(
-            with_errors(total, model.error(self.sample), np.where(self.is_present, self.local, -1))
-        ), terms
+        return cholesky(with_errors(total, model.error(self.sample)[self.local], self.members)), terms
 
     def inverse(self, factor: np.ndarray, rows: int) -> np.ndarray:
         """The last rows of the factor's inverse, blind to absent members."""

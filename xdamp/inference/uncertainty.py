@@ -26,8 +26,8 @@ from xdamp.priors.terms.base import point_covariance
 #: Latent values that the dense method may multiply: as a matter of course, and where it is needed or asked
 #: for.
 _CHEAP, _AFFORDABLE = 1e8, 4e9
-#: One term's exact map is made as a matter of course on a grid of up to this many cells.
-_SMALL_GRID = 300_000
+#: Grids on which the prior's exact variance is quick, and on which one term's exact map is made by default.
+_SMALL_GRID, _LARGE_GRID = 300_000, 4_000_000
 #: A local estimate with a larger error gives way to an exact one if it can, and past the second is warned of.
 _FAIR, _POOR = 0.05, 0.1
 _PLACES = 2_000
@@ -127,7 +127,7 @@ def _sparse_is_cheap(problem: Problem) -> bool | None:
     if sparse.memory(model.shape, degree) > 0.7 * limits.memory_limit():
         return None
     if model.beside is None:
-        return model.grid.size <= _SMALL_GRID
+        return model.grid.size <= _LARGE_GRID
     return prod(model.shape) <= _SMALL_GRID / 100 if sparse.affordable(model.shape, degree) else None
 
 

@@ -4,7 +4,6 @@ from typing import Protocol
 
 import numpy as np
 
-from xdamp.engines.problem import ReportCovariance
 from xdamp.engines.threads import in_threads
 
 _NEIGHBOURS = 12
@@ -16,7 +15,14 @@ _INFORMATIVE = 0.1
 _NUGGET = 1e-5
 
 
-class Neighbourhood(ReportCovariance, Protocol):
+class Neighbourhood(Protocol):
+    @property
+    def coordinates(self) -> np.ndarray:
+        """(reports, axes), in which reports that are near each other are strongly correlated."""
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """(blocks, k) report numbers to the prior's (blocks, k, k) covariances."""
+
     def is_hidden(self, rows: np.ndarray, near: np.ndarray) -> np.ndarray | bool:
         """Whether a barrier lies between each of (n,) reports and its (n, k) neighbours."""
 

@@ -15,10 +15,8 @@ class Horizontal(NamedTuple):
     gain: Array
 
     def apply(self, u: Array) -> Array:
-        u = self.solvers[0].solve(u)
-        for solver in (*self.solvers[1:], *[self.solvers[-1]] * len(self.repeats)):
-            u = solver.solve(self.mass * u)
-        return self.gain * u
+        first, *rest = self.solvers + self.solvers[-1:] * len(self.repeats)
+        return self.gain * first.solve(u, rest, self.mass)
 
 
 class Separable(NamedTuple):

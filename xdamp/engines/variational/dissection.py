@@ -6,6 +6,7 @@ each level, with no scattering, which suits any device. A box's front is the lin
 by the ring of nodes round it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,14 +51,20 @@ class Dissection(NamedTuple):
         order[listed] = np.arange(len(listed))
         return cls(tuple(levels), border, tying, inverse, order[:-1].reshape(lattice.shape))
 
-    def solve(self, rhs: Array) -> Array:
-        xp = namespace(rhs, self.order)
+    def solve(self, rhs: Array, then: Sequence["Dissection"] = (), mass: Array = None) -> Array:
+        """``then`` the result is multiplied by ``mass`` and solved by each of these."""
+        columns = self._solve_columns(rhs.reshape(-1, self.order.size).T)
+        for solver in then:
+            weights = namespace(mass).broadcast_to(mass, self.order.shape).reshape(-1, 1)
+            columns = solver._solve_columns(weights * columns)
+        return columns.T.reshape(rhs.shape)
+
+    def _solve_columns(self, given: Array) -> Array:
+        xp, count = namespace(given, self.order), given.shape[1]
 
         def padded(values: Array, axis: int) -> Array:
             return xp.concatenate([values, xp.zeros((*values.shape[:axis], 1, count))], axis)
 
-        given = rhs.reshape(-1, self.order.size).T
-        count = given.shape[1]
         given, lines, passed = padded(given, 0), [], None
         for level in self.levels:
             own, width = xp.take(given, level.nodes, 0, mode="wrap"), level.nodes.shape[1]
@@ -81,7 +88,7 @@ class Dissection(NamedTuple):
                 front = xp.concatenate([line, ring], 1)
                 ring = xp.take(front, level.to_halves, 1, mode="wrap").reshape(2 * len(line), -1, count)
         found = xp.concatenate([*found, xp.zeros((1, count))])
-        return xp.take(found, self.order.ravel(), 0, mode="wrap").T.reshape(rhs.shape)
+        return xp.take(found, self.order.ravel(), 0, mode="wrap")
 
 
 class _Axis:

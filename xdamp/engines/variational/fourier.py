@@ -4,6 +4,7 @@ This is Hockney's method (1965, J. ACM 12, 95). It needs rows that go right roun
 them, as on a global latitude-longitude grid.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +45,16 @@ class Fourier(NamedTuple):
             *(part[:, None] for part in (np.roll(downward.conj(), 1, 0), is_free / diagonal, downward))
         )
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, then: Sequence["Fourier"] = (), mass: Array = None) -> Array:
+        """``then`` the result is multiplied by ``mass`` and solved by each of these, within the one
+        transform.
+        """
         xp, (rows, columns) = namespace(rhs, *self), rhs.shape[-2:]
-        spectrum = rfft(xp.moveaxis(rhs.reshape(-1, rows, columns), 1, 0))
-        spectrum = self.inverse_pivot * recurrence(self.upward, spectrum, reverse=False)
-        spectrum = recurrence(self.downward, spectrum, reverse=True)
+        spectrum = self._solve_waves(rfft(xp.moveaxis(rhs.reshape(-1, rows, columns), 1, 0)))
+        for solver in then:
+            spectrum = solver._solve_waves(mass[:, None] * spectrum)
         return xp.moveaxis(irfft(spectrum, columns), 0, 1).reshape(rhs.shape)
+
+    def _solve_waves(self, spectrum: Array) -> Array:
+        spectrum = self.inverse_pivot * recurrence(self.upward, spectrum, reverse=False)
+        return recurrence(self.downward, spectrum, reverse=True)

@@ -79,21 +79,24 @@ def generations(count: int, given: int) -> list[int]:
 
 
 def make_blocks(
-    points: np.ndarray, given: int, choose: Callable[[int, int], np.ndarray] | None = None
+    count: int,
+    place: Callable[[np.ndarray], np.ndarray],
+    given: int,
+    choose: Callable[[int, int], np.ndarray] | None = None,
 ) -> Iterator[np.ndarray]:
     """Pieces of (blocks, given + TARGETS) report numbers, with -1 for none.
 
-    ``choose`` takes a generation's number and its count of blocks, and picks those that are wanted.
+    ``place`` gives the coordinates of some of the reports, in which their neighbours are sought. ``choose``
+    takes a generation's number and its count of blocks, and picks those that are wanted.
     """
     from scipy.spatial import KDTree
 
-    order = np.random.default_rng(0).permutation(len(points))
-    edges, points = generations(len(points), given), points[order]
-    order = np.append(order, -1)
+    order, edges = np.append(np.random.default_rng(0).permutation(count), -1), generations(count, given)
 
     targets = in_runs(np.arange(edges[0]), TARGETS)
     yield order[np.hstack([np.where(np.arange(given) < targets[:, :1], np.arange(given), -1), targets])]
     for number, (start, stop) in enumerate(pairwise(edges)):
+        points = place(order[:stop])
         compact = start + compact_order(points[start:stop])
         order[start:stop], points[start:stop] = order[compact], points[compact]
         targets = in_runs(np.arange(start, stop), TARGETS)

@@ -50,10 +50,12 @@ def cholesky(matrices: np.ndarray) -> np.ndarray:
 
 
 def with_errors(covariance: np.ndarray, error: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Blocks of H B H' + R, in place. A row of -1 is independent of the rest."""
+    """Blocks of H B H' + R, in place. ``error`` is shaped like ``rows``, where -1 is independent of the
+    rest.
+    """
     if (absent := rows < 0).any():
         covariance *= ~(absent[:, :, None] | absent[:, None])
-    np.einsum("bii->bi", covariance)[:] += error[filled(rows)] ** 2
+    np.einsum("bii->bi", covariance)[:] += error**2
     return covariance
 
 
@@ -69,10 +71,10 @@ def last_rows_of_inverse(factor: np.ndarray, count: int) -> np.ndarray:
 
 
 def inverse_factor(problem: Problem) -> InverseFactor:
-    members = np.vstack(list(make_blocks(problem.covariance.coordinates, _GIVEN)))
+    members = np.vstack(list(make_blocks(len(problem), problem.covariance.sparse_coordinates, _GIVEN)))
 
     def rows(own: np.ndarray) -> np.ndarray:
-        factor = cholesky(with_errors(problem.covariance.among(filled(own)), problem.error, own))
+        factor = cholesky(with_errors(problem.covariance.among(filled(own)), problem.error[filled(own)], own))
         return last_rows_of_inverse(factor, TARGETS) * (own[:, -TARGETS:, None] >= 0)
 
     parts = in_threads(rows, np.array_split(members, -(-len(members) // _CHUNK)))

@@ -1,8 +1,8 @@
 """The covariance of a whole sum of terms among a set of points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from xdamp.engines.variational.neighbours import APART
 from xdamp.priors.covariance import heat
 from xdamp.priors.covariance.pairs import Blocks, Pairs
 from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points, in_height, in_time
+
+#: The neighbour whose distance says how sparse a sample is.
+_NEAR = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,27 +46,47 @@ class PointCovariance:
     def coordinates(self) -> np.ndarray:
         return self.place(self.points)
 
-    def place(self, points: Points) -> np.ndarray:
-        """In cells, with each other axis scaled so that equal distances lose equal correlation."""
+    def coordinates_for(self, rows: np.ndarray) -> Callable[[Points], np.ndarray]:
+        """What places points among a sparse sample of these, where the shortest scales no longer count."""
+        from scipy.spatial import KDTree
+
+        if not self._scales(0.0) or len(self.kernels) == 1 or len(rows) < 2:
+            return self.place
+        some = self.coordinates[rows]
+        distance = KDTree(some, balanced_tree=False).query(some[:64], [min(_NEAR, len(rows))])[0]
+        return partial(self.place, reach=float(np.median(np.minimum(distance, APART / 1e3))))
+
+    def sparse_coordinates(self, rows: np.ndarray) -> np.ndarray:
+        return self.coordinates_for(rows)(self.points.take(rows))
+
+    def place(self, points: Points, reach: float = 0.0) -> np.ndarray:
+        """In cells, with each other axis scaled so that equal distances lose equal correlation.
+
+        A term counts by the variance that it shares between points ``reach`` cells apart.
+        """
         scaled = [
-            np.interp(getattr(points, name), np.arange(len(at)), at) for name, at in self._scales.items()
+            np.interp(getattr(points, name), np.arange(len(at)), at)
+            for name, at in self._scales(reach).items()
         ]
         groups = [APART * points.group] if self.has_groups else []
         return np.column_stack([points.position / self.axes.spacing, *scaled, *groups])
 
     @cached_property
-    def _scales(self) -> dict[str, np.ndarray]:
+    def _shares(self) -> np.ndarray:
+        sizes = list(map(Loading.variance, self.loadings, self.kernels))
+        total = np.maximum(sum(sizes), 1e-300)
+        return np.array([np.mean(size / total) for size in sizes])
+
+    def _scales(self, reach: float) -> dict[str, np.ndarray]:
         """For each other axis that matters, its knots' distances from the first."""
         axes, kernels = self.axes, self.kernels
         if len(axes.times) == len(axes.levels) == 1 and all(k.height == np.inf for k in kernels):
             return {}
-        sizes = list(map(Loading.variance, self.loadings, kernels))
-        total = np.maximum(sum(sizes), 1e-300)
-        shares = np.array([np.mean(size / total) for size in sizes])
         distance = np.append(
             0, np.geomspace(0.1, 5 * max(k.lengthscale for k in kernels) / axes.spacing + 1, 60)
         )
         kept = [heat.by_distance(distance**2, k.lengthscale / axes.spacing, k.nu)[0] for k in kernels]
+        shares = self._shares * [np.interp(reach, distance, each / each[0]) + 1e-9 for each in kept]
         variogram = shares @ [1 - each / each[0] for each in kept]
         beside = {
             "time": [np.diag(in_time(axes.times, k.timescale), 1) for k in kernels],
@@ -74,4 +97,8 @@ class PointCovariance:
             name: np.interp(shares @ (1 - np.array(each)), variogram, distance)
             for name, each in beside.items()
         }
-        return {name: np.append(0, np.cumsum(each)) for name, each in steps.items() if each.any()}
+        return {
+            name: np.append(0, np.cumsum(each))
+            for name, each in steps.items()
+            if len(each) and any(1 - np.ravel(beside[name]))
+        }
