@@ -187,3 +187,34 @@ def test_predict_on_another_grid():
     found, expected = xr.load_dataset("out.nc"), FIELD.damp.assimilate(OBS, PRIOR, **QUICK)[2:9:2, 3:9]
     np.testing.assert_allclose(found.t2m, expected, atol=1e-3)
     np.testing.assert_allclose(found.t2m_quantile.squeeze(), expected, atol=1e-3)
+
+
+def test_a_raster_as_reports_serves_band_by_band():
+    pytest.importorskip("rasterio")
+    xr.concat([FIELD, FIELD + 1], pd.Index([1, 2], name="band")).to_netcdf("bands.nc")
+    run(f"assimilate bands.nc obs.csv -o bands.tif {STATED}")
+    result = run(f"assimilate bands.tif bands.tif -o out.nc --isel band=1 {STATED}")
+    assert f"{FIELD.size} of {2 * FIELD.size} used" in result.stdout
+    np.testing.assert_allclose(xdamp.open_field("out.nc"), xdamp.open_field("bands.tif")[1], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("grid {}/argo_5900446_prof.nc --variable TEMP --levels 10,500 --resolution 2deg", None),
+        ("grid {}/seadatanet_ctd.nc --variable TEMPPR01 --levels 5,20 --resolution 2deg", None),
+        ("grid {}/fesom_temp_1948.nc", "UGRID mesh file"),
+        ("assimilate {}/fesom_temp_1948.nc obs.csv", "UGRID mesh file.* as --grid"),
+        ("assimilate {}/icon_unstructured.grib obs.csv", "grid file.* as --grid"),
+    ],
+)
+def test_real_files_work_or_say_which_other_file_they_need(data, line, words):
+    if not (folder := data.parent / "formats").is_dir():
+        pytest.skip("the folder ../shared/formats is absent")
+    line = f"{line.format(folder)} -o out.nc {STATED}"
+    if words is None:
+        run(line)
+        sea = xdamp.open_field("out.nc")
+        assert 0 < sea.min() < sea.max() < 30 and sea[0].mean() > sea[1].mean()
+    else:
+        assert re.search(words, refused(line))

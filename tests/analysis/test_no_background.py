@@ -134,3 +134,11 @@ def test_a_wholly_cloudy_time_needs_a_timescale():
 def test_bad_masks(mask, words):
     with pytest.raises(xdamp.InputError, match=words):
         cloudy(region()).damp.fill_gaps(PRIOR, mask=mask, **QUICK)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_large_seasonal_cycle_is_not_taken_for_wrong_units():
+    # July's 23 degrees are what the mean, -5, would be in Fahrenheit.
+    truth = series(2, "182D") + xr.DataArray([-33, 23], dims="time") + np.sin(region().lat / 3)
+    images = truth.where(cloudy(truth).notnull()).assign_attrs(units="degC").chunk(time=1)
+    assert abs(images.damp.fill_gaps(PRIOR, **QUICK) - truth).max() < 0.6

@@ -1,7 +1,9 @@
 """Fill a field's gaps: its known cells are the reports, and their mean is the background."""
 
 import os
-from collections.abc import Hashable, Mapping
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,13 +14,15 @@ from xdamp.analysis.assimilate import analyse
 from xdamp.analysis.fit import fit
 from xdamp.analysis.quantities import is_direction
 from xdamp.analysis.subjects import Settings, fields_of, setting_for
-from xdamp.errors import InputError, warn
+from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import find_grid
 from xdamp.io.fields import open_field, tidy
 from xdamp.pairing import choose, match_batches, match_cells, narrow
 from xdamp.priors.matern import Matern
 from xdamp.priors.prior import Prior, added, whole
 from xdamp.times import valid_time
+
+_DOUBTS = r"Most reports |.* (look like gross errors|stand far apart from the others)"
 
 
 class Gaps(NamedTuple):
@@ -61,9 +65,11 @@ def find_gaps(field: xr.DataArray, mask: Any) -> Gaps:
         inside = "" if mask is None else " inside the mask, which must be true where values belong"
         raise InputError(f"The field {field.name!r} has no value{inside}. There is nothing to fill it from.")
 
-    # One mean serves all times. That of a single cloudy image would depend on where its clouds are.
-    pooled = [*grid.dims, *(dim for dim in (() if when is None else when.dims) if dim not in grid.dims)]
-    mean = _mean(known.variable, pooled, is_direction(field)).set_dims(dict(field.sizes))
+    times = [dim for dim in (() if when is None else when.dims) if dim not in grid.dims]
+    mean = _mean(known.variable, [*grid.dims, *times], is_direction(field))
+    if times and not is_direction(field):
+        mean = mean + _season(known.variable, mean, list(grid.dims), times)
+    mean = mean.set_dims(dict(field.sizes))
     values = np.where(belongs.values, mean.transpose(*field.dims).values, np.nan).astype(field.dtype)
     background = known.copy(deep=False, data=values)
     if field.chunks is not None:
@@ -77,6 +83,26 @@ def _mean(known: xr.Variable, dims: list[Hashable], is_angle: bool) -> xr.Variab
         return np.degrees(np.arctan2(east, north)) % 360
     count = known.count(dims)
     return known.sum(dims, dtype=float) / count.where(count > 0)
+
+
+def _season(
+    known: xr.Variable, mean: xr.Variable, cells: list[Hashable], times: list[Hashable]
+) -> xr.Variable:
+    """How far each time's own mean lies from the `mean` of all, beyond what its gaps could explain.
+
+    The mean of one cloudy image depends on where its clouds are, by up to about twice the spread within it.
+    """
+    own = _mean(known, cells, False)
+    reach = 2 * _mean((known - own) ** 2, [*cells, *times], False) ** 0.5
+    return (own - mean - (own - mean).clip(-reach, reach)).fillna(0)
+
+
+@contextmanager
+def trusting_known_cells() -> Iterator[None]:
+    """Reports are checked against the background, which here is only their own mean."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _DOUBTS, ObservationWarning)
+        yield
 
 
 def _as_mask(mask: Any, field: xr.DataArray) -> xr.Variable:
@@ -111,6 +137,7 @@ def with_constant(prior: Any) -> Any:
     return added(replace(term, covariates={}) if type(term) is Matern else term for term in prior.terms)
 
 
+@trusting_known_cells()
 def fill_gaps(
     field: Any, prior: Any, settings: Settings, *, mask: Any, obs_error: Any, progress: bool | None
 ) -> Any:

@@ -1,5 +1,6 @@
 """The commands that write a gridded analysis: ``assimilate``, ``grid`` and ``fill``."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xdamp.analysis.blank import make_grid
-from xdamp.analysis.gaps import find_gaps
+from xdamp.analysis.gaps import find_gaps, trusting_known_cells
 from xdamp.analysis.posterior import Posterior
 from xdamp.analysis.subjects import Settings
 from xdamp.cli import options
@@ -15,7 +16,7 @@ from xdamp.cli.case import Case, input_files, make_case, open_case, open_ensembl
 from xdamp.cli.inputs import in_blocks, open_beside, open_input
 from xdamp.cli.prior import stated
 from xdamp.cli.reports import for_each, read_table
-from xdamp.cli.running import check_outputs, write_analysis
+from xdamp.cli.running import check_outputs, summarise_reports, write_analysis
 from xdamp.io.several import Several
 
 
@@ -91,7 +92,10 @@ def grid(obs: tuple[str, ...], output: str, reports: str | None, std: bool, **gi
         if given["positive"] or given["transform"] == "log":  # Zero has no logarithm.
             field += np.nan_to_num(table["value"][table["value"] > 0].median(), nan=1)
         fields.append(in_blocks(field, output))
-    write_analysis(make_case(fields, obs, given, obs, xr.Dataset()), start, output, std, reports)
+    case = make_case(fields, obs, given, obs, xr.Dataset())
+    write_analysis(
+        case, start, output, std, reports, summary=partial(summarise_reports, has_background=False)
+    )
 
 
 @click.command(short_help="Fill a field's gaps from its other cells.")
@@ -129,4 +133,5 @@ def fill(field: str, output: str, std: bool, **given: Any) -> None:
     def summary(case: Case, posterior: Posterior) -> None:
         click.echo(f"Cells: {int(gaps.known.count()):,} known, and {gaps.count:,} to fill")
 
-    write_analysis(case, start, output, std, finish=gaps.filled, summary=summary)
+    with trusting_known_cells():
+        write_analysis(case, start, output, std, finish=gaps.filled, summary=summary)

@@ -25,6 +25,7 @@ _WORDING = (
     ("obs_units", r"\bunits=", "--obs-units "),
     ("stations", r"as in read_observations\(path, stations=$", "with --stations "),
     ("stations", r"\bstations=", "--stations "),
+    ("grid", r"Open the field with xdamp\.open_field\(.*?\)", "Give that file as --grid"),
     ("grid", r"open_field\([^()]*\bgrid=[^()]*\)|\bgrid=", "--grid "),
     ("read", r"(?<=name them )in read_observations", "with --read lat=NAME --read lon=NAME"),
     ("read", r"(?<=right one )in read_observations", "with --read or --obs-variable"),

@@ -96,7 +96,7 @@ def read_table(
     return table
 
 
-def summarise(fates: pd.DataFrame, field: xr.DataArray, label: str = "") -> None:
+def summarise(fates: pd.DataFrame, field: xr.DataArray, label: str, has_background: bool) -> None:
     counts = fates["status"].value_counts().to_dict()
     used = counts.pop(Status.USED.label, 0)
     # A profile's reports between two levels serve through the one that stands for them.
@@ -111,7 +111,8 @@ def summarise(fates: pd.DataFrame, field: xr.DataArray, label: str = "") -> None
         misses = [(miss + 180) % 360 - 180 for miss in misses] if is_direction(field) else misses
         before, after = (np.sqrt(np.mean(miss**2)) for miss in misses)
         unit = f" {field.attrs['units']}" if field.attrs.get("units") else ""
-        click.echo(f"RMS misfit to those used: background {before:.3g}{unit}, analysis {after:.3g}{unit}")
+        background = f"background {before:.3g}{unit}, " if has_background else ""
+        click.echo(f"RMS misfit to those used: {background}analysis {after:.3g}{unit}")
     # A swath is mostly gaps by nature. Any other loss on this scale is likely to be a mistake.
     expected = sum(counts.get(reason.label, 0) for reason in (Status.MISSING_VALUE, Status.LOW_QUALITY))
     if served <= 0.1 * (len(fates) - expected):

@@ -87,13 +87,13 @@ def _by_name(fields: xr.DataArray | xr.Dataset) -> dict[str, xr.DataArray]:
     return {str(name): attach_grid(fields, name) for name in fields.data_vars}
 
 
-def summarise_reports(case: Case, posterior: Posterior) -> None:
+def summarise_reports(case: Case, posterior: Posterior, has_background: bool = True) -> None:
     fates = posterior.observations
     for name in case.observed:
         if isinstance(case.background, xr.DataArray):
-            summarise(fates, case.background)
+            summarise(fates, case.background, "", has_background)
         else:
-            summarise(fates[fates["variable"] == name], case.fields[name], f" of {name}")
+            summarise(fates[fates["variable"] == name], case.fields[name], f" of {name}", has_background)
 
 
 def say_written(*paths: str | None) -> None:

@@ -97,6 +97,7 @@ def _collect(
         _check_batches(flat, field)
         _warn_if_in_situ(flat.array, field)
         table = flat.table
+        table.attrs["stacked"] = [str(dim) for dim in flat.batch]
     check_count(len(table))
 
     declared = columns.units_of(table, name, is_value=True)

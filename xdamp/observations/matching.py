@@ -140,7 +140,7 @@ def _label_keys(
         if name in grid.dims or (coord := field[name]).ndim > 1 or done & set(coord.dims):
             continue
         # A single value says little: member 0 is not a report's member.
-        if coord.size == 1:
+        if coord.size == 1 and not _is_stacked(reports, coord, axes):
             continue
         column = None if holds_dates(coord) else label_column(table, coord)
         if column is None:
@@ -161,6 +161,13 @@ def _label_keys(
         keys.append(key)
         done |= set(coord.dims)
     return keys
+
+
+def _is_stacked(reports: Reports, coord: xr.DataArray, axes: list[VerticalAxis]) -> bool:
+    """Whether the reports repeat their places along this coordinate, as the bands of a raster do."""
+    if coord.name not in reports.table.attrs.get("stacked", ()) or coord.dtype.kind in "Mm":
+        return False
+    return all(axis.coord.name != coord.name for axis in axes)
 
 
 def _by_date_part(reports: Reports, coord: xr.DataArray) -> Key | None:

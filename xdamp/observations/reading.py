@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xdamp.errors import InputError, ObservationWarning, warn
+from xdamp.grids.meshfiles import lacks_positions, wanted_file
 from xdamp.io import flags
 from xdamp.io.flatten import flatten, flatten_places
 from xdamp.io.several import Several, Source, naming, parts_of, stack_tables
@@ -190,6 +191,8 @@ def _tidy(source: Source, choice: Hashable | Wind, options: _Options) -> pd.Data
     if not places or None in places.values():
         places = {role: column(role) for role in ("y", "x")}
     if None in places.values():
+        if isinstance(source, xr.Dataset) and (mesh := wanted_file(source[name].variable, source.attrs)):
+            raise lacks_positions(repr(name), mesh)
         raise InputError(
             f"The file has no positions for {name!r} among {columns.listed(table.columns)}. "
             "Name them with lat= and lon=, or x= and y=."
