@@ -27,11 +27,18 @@ MODELS = {
 MIRRORS = {"north-south": (0,), "east-west": (1,)}
 
 
+def automatic(seen: xr.DataArray) -> xr.Dataset:
+    """With no settings at all."""
+    found = xr.zeros_like(seen).damp.posterior(seen).predict(seen)
+    return xr.Dataset({"mean": found[seen.name], "std": found[f"{seen.name}_std"]})
+
+
 def row(seen: xr.DataArray, model: str, mirror: str) -> list[str]:
     hidden = seen.copy(data=np.flip(seen.isnull().values, MIRRORS[mirror]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xdamp.ConvergenceWarning)
-        found = predict(seen.where(~hidden), **MODELS[model])
+        training = seen.where(~hidden)
+        found = automatic(training) if model == "automatic" else predict(training, **MODELS[model])
     truth, mean, std = seen.where(hidden), found["mean"].damp, found["std"]
     scores = mean.rmse(truth), mean.mae(truth), mean.crps(truth, std)
     coverage = f"{float(mean.coverage(truth, std)):.1%}"
@@ -40,8 +47,9 @@ def row(seen: xr.DataArray, model: str, mirror: str) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    names = [*MODELS, "automatic"]
     parser.add_argument("training")
-    parser.add_argument("models", nargs="*", default=list(MODELS), help=", ".join(MODELS))
+    parser.add_argument("models", nargs="*", default=names, help=", ".join(names))
     arguments = parser.parse_args()
     seen = xdamp.open_field(arguments.training).load()
     print_table(
