@@ -1,5 +1,7 @@
 """The manual's code runs and prints what it says, and the API page is whole."""
 
+import ast
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -47,6 +49,9 @@ def test_the_tutorial_runs_as_written(run):
         names = run(BLOCK.findall(text))
     assert [str(w.message) for w in caught if issubclass(w.category, UserWarning)][1:] == []
 
+    errors = [float(names[name].damp.rmse(names["truth"])) for name in ("automatic", "analysis")]
+    assert errors[0] < 1.05 * errors[1]
+
     fit = names["fit"]
     assert (fit.prior.sigma, fit.obs_error) == pytest.approx((2, 0.5), rel=0.25)
 
@@ -75,3 +80,31 @@ def test_the_api_page_has_every_public_name_and_no_other():
     )
     methods = [f"field.damp.{name}" for name in dir(xr.DataArray().damp) if not name.startswith("_")]
     assert sorted(listed) == sorted([*methods, *(f"xdamp.{name}" for name in xdamp.__all__)])
+
+
+def test_every_page_is_in_the_contents():
+    trees = re.findall(r"^```{toctree}\n(.*?)^```", (ROOT / "docs/index.md").read_text("utf-8"), re.M | re.S)
+    listed = re.findall(r"^[\w-]+$", "\n".join(trees), re.M)
+    assert sorted([*listed, "index"]) == sorted(page.stem for page in (ROOT / "docs").glob("*.md"))
+
+
+def _calls(code):
+    """Each call of one of xdamp's functions or of a ``.damp`` method, with what it calls."""
+    owners = {"xdamp": xdamp, "damp": xr.DataArray().damp}
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            owner = owners.get(ast.unparse(node.func.value).rpartition(".")[2])
+            if owner is not None:
+                yield node, getattr(owner, node.func.attr)
+
+
+def test_the_calls_in_the_manual_fit_their_signatures():
+    """Most blocks need the reader's own files, and so cannot be run here."""
+    pages = [page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md")]
+    calls = [call for page in pages for code, _ in BLOCK.findall(page) for call in _calls(code)]
+    assert len(calls) > 100
+    for node, function in calls:
+        try:
+            inspect.signature(function).bind(*node.args, **{k.arg: k for k in node.keywords if k.arg})
+        except TypeError as error:
+            pytest.fail(f"{ast.unparse(node)}: {error}")

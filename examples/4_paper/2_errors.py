@@ -12,12 +12,21 @@ import warnings
 import cartopy
 import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
 
 import xdamp
 
-sst = xdamp.open_field(cartopy.config["repo_data_dir"] / "netcdf/HadISST1_SST_update.nc", "sst")
-truth = sst.isel(time=0)
-background = truth.mean("lon").broadcast_like(truth).where(truth.notnull())
+# The sea is the blue part of the Natural Earth picture that comes with cartopy.
+folder = cartopy.config["repo_data_dir"] / "raster/natural_earth"
+picture = plt.imread(folder / "50-natural-earth-1-downsampled.png")[::2, ::2]
+coords = {"lat": np.arange(89.75, -90, -1), "lon": np.arange(-179.75, 180, 1)}
+sea = xr.DataArray(picture[..., 2] > picture[..., 0] + 0.15, coords)
+
+warmth = np.cos(np.radians(sea.lat)) ** 2
+background = (29 * warmth - 1).where(sea).rename("sst").assign_attrs(units="degC")
+anomalies = xdamp.Matern("1800 km", 1.9, anisotropy=2) + xdamp.Matern("300 km", 0.4)
+truth = background.damp.sample_prior(anomalies, seed=0).clip(min=-1.8)
 
 tracks = xdamp.satellite_tracks("2012-08-01", "1h")
 obs = truth.damp.observe(truth.damp.track_mask(tracks), noise=0.1, seed=0)
