@@ -142,3 +142,10 @@ def test_a_large_seasonal_cycle_is_not_taken_for_wrong_units():
     truth = series(2, "182D") + xr.DataArray([-33, 23], dims="time") + np.sin(region().lat / 3)
     images = truth.where(cloudy(truth).notnull()).assign_attrs(units="degC").chunk(time=1)
     assert abs(images.damp.fill_gaps(PRIOR, **QUICK) - truth).max() < 0.6
+
+
+def test_directions_are_filled_across_north():
+    truth = ((region() + 3 * region().lon) % 360).rename("wind_direction")
+    truth.attrs = {"units": "degree"}
+    filled = truth.where(cloudy(region()).notnull()).damp.fill_gaps(xdamp.Matern("900 km", 15), **QUICK)
+    assert abs((filled - truth + 180) % 360 - 180).max() < 5

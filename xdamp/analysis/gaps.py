@@ -31,7 +31,7 @@ class Gaps(NamedTuple):
     field: xr.DataArray
     known: xr.DataArray  #: The cells that have a value and lie in the mask. They are in memory.
     background: xr.DataArray  #: NaN outside the mask, and lazy if the field is.
-    count: int  #: Of the cells to fill.
+    missing: int  #: The count of cells to fill.
 
     def filled(self, analysis: xr.DataArray) -> xr.DataArray:
         """The field's own values, and those of the analysis where it has none."""
@@ -79,8 +79,9 @@ def find_gaps(field: xr.DataArray, mask: Any) -> Gaps:
 
 def _mean(known: xr.Variable, dims: list[Hashable], is_angle: bool) -> xr.Variable:
     if is_angle:
-        east, north = (part(np.radians(known)).sum(dims, min_count=1) for part in (np.sin, np.cos))  # type: ignore[attr-defined]
-        return np.degrees(np.arctan2(east, north)) % 360
+        parts = (known.copy(data=part(np.radians(known.values))) for part in (np.sin, np.cos))
+        east, north = (_mean(part, dims, False) for part in parts)
+        return east.copy(data=np.degrees(np.arctan2(east.values, north.values)) % 360)
     count = known.count(dims)
     return known.sum(dims, dtype=float) / count.where(count > 0)
 
@@ -147,7 +148,7 @@ def fill_gaps(
         if isinstance(prior, Mapping) and name not in prior and isinstance(field, xr.Dataset):
             continue
         gaps = find_gaps(each, mask)
-        if not gaps.count:
+        if not gaps.missing:
             filled[name] = each.copy()
             continue
         own = with_constant(setting_for(name, prior, "prior"))

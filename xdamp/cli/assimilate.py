@@ -131,7 +131,7 @@ def fill(field: str, output: str, std: bool, **given: Any) -> None:
     case = Case(gaps.background, gaps.known, given["obs_error"], settings, inputs, source.dataset)
 
     def summary(case: Case, posterior: Posterior) -> None:
-        click.echo(f"Cells: {int(gaps.known.count()):,} known, and {gaps.count:,} to fill")
+        click.echo(f"Cells: {int(gaps.known.count()):,} known, and {gaps.missing:,} to fill")
 
     with trusting_known_cells():
         write_analysis(case, start, output, std, finish=gaps.filled, summary=summary)

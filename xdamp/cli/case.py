@@ -25,7 +25,7 @@ _FILES = ("prior", "terrain", "ensemble", "stations", "grid", "mask", "at")
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    background: xr.DataArray | xr.Dataset
+    background: Any  #: A DataArray, or a Dataset if there are several variables.
     obs: Any
     obs_error: Any
     settings: Settings

@@ -75,8 +75,7 @@ def predict(background: str, obs: tuple[str, ...], output: str, quantiles: Any, 
             dataset = as_cf({name: own for name, own in groups.items() if own}, source, command_line())
             write_whole(output, lambda draft: save(dataset, draft), inputs=case.inputs)
         model.save()
-        posterior.observations  # noqa: B018 (a lazy field is computed here, a block at a time)
-    summarise_reports(case, posterior)
+        summarise_reports(case, posterior)
     say_written(output, model.path)
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import xarray as xr
 
 from xdamp.analysis.fit import fit
 from xdamp.analysis.gaps import with_constant
@@ -110,7 +109,6 @@ def _as_options(found: Fit, start: Matern | None, case: Case) -> str | None:
     is_plain = all(isinstance(size, float) for size in missing.values())
     if not is_plain or (start is None and prior != Matern(**sizes)):
         return None
-    assert isinstance(case.background, xr.DataArray)
     unit = {"lengthscale": "km" * find_grid(case.background).on_sphere, "sigma": ""}
     words = [f"--{name} {size}{unit[name]}" for name, size in missing.items()]
     return " ".join(words + [f"--obs-error {error}"] * (not case.has_errors))

@@ -75,9 +75,7 @@ def write_analysis(
             model.save()
 
         write_whole(output, write, inputs=case.inputs)
-        if summary is None:
-            posterior.observations  # noqa: B018 (a lazy field is computed here, a block at a time)
-    (summary or summarise_reports)(case, posterior)
+        (summary or summarise_reports)(case, posterior)
     say_written(output, reports, model.path)
 
 
@@ -89,11 +87,13 @@ def _by_name(fields: xr.DataArray | xr.Dataset) -> dict[str, xr.DataArray]:
 
 def summarise_reports(case: Case, posterior: Posterior, has_background: bool = True) -> None:
     fates = posterior.observations
-    for name in case.observed:
-        if isinstance(case.background, xr.DataArray):
-            summarise(fates, case.background, "", has_background)
-        else:
-            summarise(fates[fates["variable"] == name], case.fields[name], f" of {name}", has_background)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("default", _DROPPED, ObservationWarning)  # The summary's own is shown.
+        for name in case.observed:
+            if isinstance(case.background, xr.DataArray):
+                summarise(fates, case.background, "", has_background)
+            else:
+                summarise(fates[fates["variable"] == name], case.fields[name], f" of {name}", has_background)
 
 
 def say_written(*paths: str | None) -> None:
