@@ -13,6 +13,8 @@ from xdamp.errors import ConvergenceError, InputError
 
 #: The exact engine writes out the covariance of a sum between at most this many reports, which takes 200 MB.
 MOST_DENSE_REPORTS = 5_000
+#: 3D-Var may turn to that factor after this many iterations, if it multiplies no more latent values.
+_PATIENCE, _RESCUE_WORK = 60, 4e9
 
 
 class Refusal(InputError, ConvergenceError):
@@ -210,6 +212,8 @@ class PublishedMessagePassing(MessagePassing):
 class ThreeDVar(_Iterative):
     """3D-Var in observation space, by preconditioned conjugate gradients. It takes every prior.
 
+    If the iteration stalls on a few thousand reports or fewer, a direct solve finishes the analysis.
+
     Parameters
     ----------
     tolerance
@@ -229,9 +233,17 @@ class ThreeDVar(_Iterative):
         return True
 
     def _prepare_weights(self, problem: Problem) -> WeightSolver:
+        from xdamp.engines.direct import dense
         from xdamp.engines.variational.solver import Solver
 
-        return Solver(problem, self.tolerance, self.max_iterations, self.devices)
+        is_small = (
+            len(problem) <= MOST_DENSE_REPORTS and dense.work(problem.terms, len(problem)) <= _RESCUE_WORK
+        )
+        if not is_small or self.max_iterations <= _PATIENCE:
+            return Solver(problem, self.tolerance, self.max_iterations, self.devices)
+        # The dense factor costs about a quarter of an iteration for each report.
+        limit = min(max(len(problem) // 4, _PATIENCE), self.max_iterations)
+        return dense.Rescued(problem, Solver(problem, self.tolerance, limit, self.devices))
 
     @staticmethod
     def published(*, max_iterations: int = 500, tolerance: float = 1e-3) -> "ThreeDVar":

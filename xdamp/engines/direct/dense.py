@@ -1,13 +1,14 @@
 """The exact engine for a sum of terms: H B H' + R written out, column by column, and factorised."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from math import prod
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from xdamp.engines.interpolation import Interpolation
-from xdamp.engines.problem import Problem, Term, Trend, Weights
+from xdamp.engines.problem import Problem, Term, Trend, Weights, WeightSolver
 from xdamp.engines.threads import in_threads
 from xdamp.engines.variational.solver import balanced_inverse
 from xdamp.errors import ConvergenceError
@@ -74,3 +75,24 @@ class Solver:
         terms = zip(self._problem.terms, self._problem.operators, strict=True)
         latent = [term.correlation.apply(operator.transpose(weights)) for term, operator in terms]
         return Weights(weights, latent, coefficients, spread, 0, 0.0, True)
+
+
+class Rescued:
+    """An iteration that gives way to the dense factor if it falls short.
+
+    It does so where precise reports outnumber the nodes that they read, which leaves H B H' singular.
+    """
+
+    def __init__(self, problem: Problem, iterate: WeightSolver) -> None:
+        self._problem, self._iterate = problem, iterate
+        self._direct: Solver | None = None
+
+    def __call__(self, innovation: np.ndarray, trend: Trend) -> Weights:
+        if self._direct is not None:
+            return self._direct(innovation, trend)
+        found = self._iterate(innovation, trend)
+        if not found.converged:
+            with suppress(ConvergenceError):
+                self._direct = Solver(self._problem)
+                return self._direct(innovation, trend)._replace(iterations=found.iterations)
+        return found

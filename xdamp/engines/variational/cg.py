@@ -15,6 +15,10 @@ from xdamp.engines.variational.preconditioner import InverseFactor
 #: The smallest eigenvalue of the preconditioned matrix is taken as at most this, whatever the iteration has
 #: seen, since its first steps find the largest ones only.
 _CAUTION = 0.5
+#: Values of each latent field that stand for its RMS, and the margin on an error that is judged from them.
+_PROBES, _MARGIN = 4096, 1.5
+#: How much of one step's `State.width` holds for the next, since it swings from step to step.
+_MEMORY = 0.7
 
 
 class TermProduct(NamedTuple):
@@ -32,6 +36,11 @@ class TermProduct(NamedTuple):
 
     def read(self, field: Array) -> Array:
         return (namespace(field).take(field.ravel(), self.cells, mode="clip") * self.weights).sum(1)
+
+    def probe(self, field: Array) -> Array:
+        """A sample of a latent field, whose norm goes as the RMS of what it adds to the increment."""
+        sample = field.ravel()[:: field.size // _PROBES | 1]
+        return sample * ((self.weights**2).sum() / sample.size) ** 0.5
 
 
 class Matrix(NamedTuple):
@@ -58,6 +67,10 @@ class State(NamedTuple):
     #: An incremental estimate of the norm of the inverse of the Lanczos matrix, with the two numbers that
     #: update it (Meurant and Tichý 2019, Numer. Algorithms 82, 937).
     spectrum: tuple[Array, Array, Array]
+    probes: Array  #: Of the latent fields so far.
+    #: How many times more of the increment's RMS than of its norm the latest steps changed. It is large where
+    #: noisy reports make the increment rough, while the error is smooth and lies in the gaps between them.
+    width: Array
     error: Array
     iterations: Array
 
@@ -74,8 +87,8 @@ def solve(
 ) -> tuple[State, Array, list[Array]]:
     """The last state, its error as judged from a residual that is computed afresh, and the latent fields.
 
-    The error is the estimated distance from the exact increment over that increment's size, in the norm of
-    the prior. Each report counts alike in that norm, however precise it is.
+    The error is the estimated distance from the exact increment over that increment's size. It is found in
+    the norm of the prior, in which each report counts alike however precise it is, and then scaled to an RMS.
     """
     xp = namespace(innovation, matrix.variance)
 
@@ -94,50 +107,54 @@ def solve(
         guess = matrix.factor.apply(left)
         return guess, coefficients, guess @ left + trend_energy(guess)
 
-    def error(weights: Array, residual: Array, energy: Array, norm: Array) -> Array:
+    def probe(latent: list[Array]) -> Array:
+        return xp.concatenate([term.probe(u) for term, u in zip(matrix.terms, latent, strict=True)])
+
+    def size(weights: Array, residual: Array) -> Array:
+        """The increment's squared norm."""
         signal = weights @ (innovation - residual - matrix.variance * weights)
         # Precise reports that contradict the prior have a huge norm, which must not excuse the rest.
-        size = xp.clip(signal, 1e-14 * whole, xp.maximum(count, 1e-8 * signal))
-        return xp.sqrt(xp.maximum(norm, 1 / _CAUTION) * xp.abs(energy) / xp.maximum(size, 1e-300))
+        return xp.maximum(xp.clip(signal, 1e-14 * whole, xp.maximum(count, 1e-8 * signal)), 1e-300)
 
-    def iterate(state: State) -> State:
-        pushed = product(state.direction, fields(state.direction))
-        step = state.energy / (state.direction @ pushed + trend_energy(state.direction))
-        weights = state.weights + step * state.direction
-        residual = state.residual - step * pushed
-        guess, coefficients, energy = precondition(weights, residual)
-        turn = energy / state.energy
-        spectrum = _updated(xp, state.spectrum, step, step * state.turn / state.step)
-        found = error(weights, residual, energy, spectrum[0])
-        direction = guess + turn * state.direction
-        return State(
-            weights,
-            residual,
-            direction,
-            coefficients,
-            energy,
-            step,
-            turn,
-            spectrum,
-            found,
-            state.iterations + 1,
+    def error(energy: Array, size: Array, norm: Array, width: Array) -> Array:
+        return (
+            _MARGIN * xp.maximum(width, 1) * xp.sqrt(xp.maximum(norm, 1 / _CAUTION) * xp.abs(energy) / size)
         )
+
+    def iterate(old: State) -> State:
+        latent = fields(old.direction)
+        pushed = product(old.direction, latent)
+        step = old.energy / (old.direction @ pushed + trend_energy(old.direction))
+        weights = old.weights + step * old.direction
+        residual = old.residual - step * pushed
+        guess, coefficients, energy = precondition(weights, residual)
+        turn = energy / old.energy
+        spectrum = _updated(xp, old.spectrum, step, step * old.turn / old.step)
+        change, now = step * probe(latent), size(weights, residual)
+        probes = old.probes + change
+        in_rms = change @ change / xp.maximum(probes @ probes, 1e-300)
+        width = xp.maximum(xp.sqrt(in_rms * now / xp.abs(step * old.energy)), _MEMORY * old.width)
+        return State(
+            weights, residual, guess + turn * old.direction, coefficients, energy, step, turn, spectrum, probes,
+            width, error(energy, now, spectrum[0], width), old.iterations + 1,
+        )  # fmt: skip
 
     count, zero = xp.count_nonzero(matrix.variance), xp.zeros(())
     whole = innovation @ matrix.factor.apply(innovation)
-    residual = innovation if start is None else innovation - product(start, fields(start))
+    latent = [xp.zeros(shape) for shape in shapes] if start is None else fields(start)
     weights = xp.zeros_like(innovation) if start is None else start
+    residual = innovation - product(weights, latent)
     guess, coefficients, energy = precondition(weights, residual)
-    first = error(weights, residual, energy, zero)
     state = State(
-        weights, residual, guess, coefficients, energy, zero + 1, zero, (zero,) * 3, first, zero.astype(int)
-    )
+        weights, residual, guess, coefficients, energy, zero + 1, zero, (zero,) * 3, probe(latent), zero,
+        error(energy, size(weights, residual), zero, zero), zero.astype(int),
+    )  # fmt: skip
     state = while_loop(lambda now: (now.error > tolerance) & (now.iterations < limit), iterate, state)
 
     latent = fields(state.weights)
     residual = innovation - product(state.weights, latent)
-    checked = error(state.weights, residual, precondition(state.weights, residual)[2], state.spectrum[0])
-    return state, checked, latent
+    energy = precondition(state.weights, residual)[2]
+    return state, error(energy, size(state.weights, residual), state.spectrum[0], state.width), latent
 
 
 def _updated(
