@@ -11,6 +11,7 @@ import numpy as np
 
 from xdamp.engines.interpolation import Interpolation
 from xdamp.grids import Mesh
+from xdamp.grids.sphere import KM_PER_DEGREE
 from xdamp.priors.covariance.points import Kernel, Loading
 from xdamp.priors.domain import Sites, read_from
 from xdamp.priors.terms.base import LatticeTerm
@@ -51,7 +52,7 @@ def unbalanced(lat: np.ndarray, geostrophy: float) -> np.ndarray:
 @lru_cache(maxsize=4)
 def gradient(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Centred differences: (nodes, 4) neighbours, and (2, nodes, 4) weights for east and north."""
-    (rows, columns), node = mesh.shape, np.arange(mesh.shape[0] * mesh.shape[1]).reshape(mesh.shape)
+    node = np.arange(mesh.shape[0] * mesh.shape[1]).reshape(mesh.shape)
     skew = np.maximum(np.abs(np.sin(mesh.y_angle - mesh.x_angle)), 0.1)
     cells, inverse = [], []
     for axis, at, edges, conductance, wraps in (
@@ -69,16 +70,8 @@ def gradient(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         cells += [node.take(end, axis) for end in ends]
         inverse.append(1 / (scale * (ahead + behind).reshape(shape)))
 
-    for row, beside, pole, north in zip((0, -1), (1, -2), mesh.poles, (1, -1), strict=True):
-        if pole and mesh.periodic:  # Differences run across the pole, between points of the row beside it.
-            turned = [
-                np.interp(mesh.x + turn, mesh.x, np.arange(columns), period=360) for turn in (90, -90, 180)
-            ]
-            east, west, far = (node[beside, np.rint(each).astype(int) % columns] for each in turned)
-            cells[0][row], cells[1][row] = east, west
-            cells[2][row], cells[3][row] = (node[beside], far)[::north]
-            inverse[0][row] = inverse[1][row] = inverse[1][beside] * (rows > 2)
-        elif pole:
+    for row, pole in zip((0, -1), mesh.poles, strict=True):
+        if pole:
             inverse[0][row] = 0
 
     x, y, zero = mesh.x_angle, mesh.y_angle, np.zeros(mesh.shape)
@@ -88,7 +81,27 @@ def gradient(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         [-along_x * np.cos(y), along_x * np.cos(y), along_y * np.cos(x), -along_y * np.cos(x)],
     ]
     stacked = np.array([np.stack([zero + w for w in each], -1) for each in weights])
-    return np.stack(cells, -1).reshape(-1, 4), stacked.reshape(2, -1, 4)
+    near = np.stack(cells, -1)
+    for row, beside, pole, outward in zip((0, -1), (1, -2), mesh.poles, (1, -1), strict=True):
+        if pole and mesh.periodic:
+            ring, along_y, along_x = _across_pole(mesh.x)
+            near[row], step = node[beside, ring], KM_PER_DEGREE * abs(mesh.y[beside] - mesh.y[row])
+            turn = np.exp(1j * np.broadcast_to(mesh.x_angle, mesh.shape)[row, :, None])
+            vector = turn * (along_x + 1j * outward * along_y) / step
+            stacked[:, row] = vector.real, vector.imag
+    return near.reshape(-1, 4), stacked.reshape(2, -1, 4)
+
+
+def _across_pole(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Four columns round a pole, and each column's weights on them: along its meridian, and to its east.
+
+    One plane is fitted through the four, so that the wind at the pole is one vector.
+    """
+    turns = np.exp(1j * np.radians(lon))
+    ring = (turns / turns[0] / 1j ** np.arange(4)[:, None]).real.round(9).argmax(1)
+    plane = np.linalg.pinv(np.column_stack([turns[ring].real, turns[ring].imag, np.ones(4)]))
+    slope = (plane[0] + 1j * plane[1]) / turns[:, None]
+    return ring, slope.real, slope.imag
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
