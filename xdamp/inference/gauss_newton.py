@@ -65,7 +65,7 @@ def _search(part: Slice, moved: np.ndarray, along: np.ndarray, gradient: float, 
     from scipy.optimize import minimize_scalar
 
     def cost(length: float) -> float:
-        seen = part.measure(part.guess + moved + length * along)[0]
+        seen = part.seen(part.guess + moved + length * along)
         with np.errstate(over="ignore", invalid="ignore"):
             total = np.sum(((part.value - seen) / part.error)[part.used] ** 2)
         return float(np.nan_to_num(total + length * (2 * gradient + length * curvature), nan=np.inf))

@@ -14,16 +14,13 @@ def operate(
     """What is seen, and its derivative, for these ``rows`` among the ``count`` reports of the input."""
     import jax
 
-    known = ~np.isnan(value)
-    # It gets every input report in order, so that it can hold an array of its own for them.
-    whole = np.full(count, np.median(value[known]))
-    whole[rows[known]] = value[known]
+    whole = _in_input_order(value, rows, count)
     signs = np.where(np.random.default_rng(0).random(len(whole)) < 0.5, -1.0, 2.0)
     with jax.enable_x64(True):
         try:
-            seen, derivative = jax.linearize(operator, jax.numpy.asarray(whole))
-            seen, slope, probe = (
-                np.asarray(a, float) for a in (seen, derivative(signs**0), derivative(signs))
+            (seen, slope), (_, probe) = (
+                [np.asarray(a, float) for a in jax.jvp(operator, [jax.numpy.asarray(whole)], [tangent])]
+                for tangent in (signs**0, signs)
             )
         except (TypeError, ValueError) as error:
             raise InputError(
@@ -36,4 +33,21 @@ def operate(
             f"shape {whole.shape} into {seen.shape}"
             + (", and mixes reports." if seen.shape == whole.shape else ".")
         )
-    return np.where(known, seen[rows], np.nan), slope[rows]
+    return np.where(np.isnan(value), np.nan, seen[rows]), slope[rows]
+
+
+def evaluate(operator: Callable[[Any], Any], value: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """What is seen alone, which is far quicker, for an operator that `operate` has accepted."""
+    import jax
+
+    with jax.enable_x64(True):
+        seen = np.asarray(operator(jax.numpy.asarray(_in_input_order(value, rows, count))), float)
+    return np.where(np.isnan(value), np.nan, seen[rows])
+
+
+def _in_input_order(value: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """An operator gets every input report in order, so that it can hold an array of its own for them."""
+    known = ~np.isnan(value)
+    whole = np.full(count, np.median(value[known]))
+    whole[rows[known]] = value[known]
+    return whole

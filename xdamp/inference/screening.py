@@ -129,7 +129,7 @@ def _linearised(part: Slice, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
         return check_plausible(innovation, 0 * seen, np.hypot(sigma, error), None), innovation, error
     # A curved operator can reach further than its tangent says, which must not count against a report.
     for side in (-_REACH, _REACH):
-        moved = part.measure(part.guess + side * part.sigma)[0][at] - seen
+        moved = part.seen(part.guess + side * part.sigma)[at] - seen
         chord = np.divide(moved, side * sigma, out=np.zeros(len(at)), where=np.isfinite(moved) & (sigma > 0))
         slope = np.where((np.abs(chord) > np.abs(slope)) & (moved * (value - seen) > 0), chord, slope)
     gross = check_plausible(value, seen, np.hypot(sigma * slope, error), None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.problem import Problem, Trend
-from xdamp.inference.instrument import operate
+from xdamp.inference.instrument import evaluate, operate
 from xdamp.observations import Status, mark
 from xdamp.priors.covariance.total import PointCovariance
 from xdamp.priors.domain import Domain, Places, Sites
@@ -139,11 +139,19 @@ class Slice:
     def in_field_units(self, state: np.ndarray) -> np.ndarray:
         """What each report would be, were this the state there."""
         if self.variables[0].operator is not None:
-            return self.measure(state)[0]
+            return self.seen(state)
         return self.by_variable(self.sites, lambda variable, rows: variable.link.field(state[rows]))
 
+    def seen(self, state: np.ndarray) -> np.ndarray:
+        """What ``value`` would be, were this the state at the reports."""
+        variable = self.variables[0]
+        value = state if self.is_linear else variable.link.unbounded(state)
+        if variable.operator is None or np.isnan(value).all():
+            return value
+        return evaluate(variable.operator, value, self.reports.rows, variable.reports)
+
     def measure(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What ``value`` would be, were this the state at the reports, and its derivative by that state."""
+        """The same, and its derivative by that state."""
         if self.is_linear:
             return state, np.ones_like(state)
         (variable,) = self.variables
