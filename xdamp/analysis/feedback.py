@@ -44,7 +44,7 @@ class Recorder:
         self._gross: dict[int, tuple[float, float]] = {}
         self._short: list[tuple[int, float, bool]] = []
         self._impossible: dict[int, float] = {}
-        self._undetermined = self._stranded = 0
+        self._undetermined = self._stranded = self._blank = 0
         self._overshoot = 0.0
 
     def enter(self, analysis: Analysis, estimate: Estimate, mean: np.ndarray) -> np.ndarray | None:
@@ -63,6 +63,7 @@ class Recorder:
             design = part.design[part.used][:, part.trend.is_flat]
             self._undetermined += bool(np.linalg.eigvalsh(design.T @ design)[0] < 1e-10 * len(design))
         self._note_range(part, mean)
+        self._note_blank(part)
         if self._plan.detail or not part.is_linear:
             moved = part.read(estimate.latent, estimate.coefficients)
         if moved is not None and part.variables[0].operator is not None:
@@ -80,6 +81,17 @@ class Recorder:
             feedback = Feedback(feedback.rows, np.minimum(feedback.status, earlier.status), sums)
         self._groups[id(part.reports)] = feedback
         return moved
+
+    def _note_blank(self, part: Slice) -> None:
+        """Other slices may use the same reports, which are then not counted as dropped."""
+        is_near, time = part.used | (part.status == Status.MASKED_CELL), part.reports.nearest_time
+        for number, variable in enumerate(part.variables):
+            if part.domain.valid is not None:
+                counts = np.bincount(
+                    time[is_near & (part.sites.variable == number)], minlength=len(variable.state)
+                )
+                is_blank = np.isnan(variable.state).reshape(len(counts), -1).all(1)
+                self._blank += np.count_nonzero((counts * is_blank)[self._kept])
 
     def _note_range(self, part: Slice, means: np.ndarray) -> None:
         for number, (plan, variable, mean) in enumerate(
@@ -103,6 +115,12 @@ class Recorder:
             warn(
                 f"The analysis of {name!r} reaches {value:.4g}, which that quantity cannot. Give the prior "
                 f"bounds=({low:g}, {None if np.isinf(high) else f'{high:g}'}), or leave the prior out."
+            )
+        if self._blank:
+            warn(
+                f"The background is all NaN in {self._blank:,} slice(s) that have reports, so the analysis "
+                "is NaN there. Fill those slices, or give the prior a mean=.",
+                ObservationWarning,
             )
         if self._gross:
             row, (value, background) = max(self._gross.items(), key=lambda item: abs(item[1][0] - item[1][1]))

@@ -20,7 +20,7 @@ from xdamp.inference.analysis import Analysis, solve_all
 from xdamp.inference.draws import draws, normals
 from xdamp.inference.linear import Workspace
 from xdamp.inference.screening import check_not_swapped, screen_slice
-from xdamp.inference.slice import Slice, SliceReports
+from xdamp.inference.slice import Slice, SliceReports, Variable
 from xdamp.priors.domain import Places, Sites
 from xdamp.priors.features import Features
 
@@ -85,8 +85,7 @@ class Job:
                 check_not_swapped(part)
             gross = screen_slice(part, self.plan.qc)
             if self.ensemble is not None:
-                # Perturbed reports give the members the posterior's spread (Burgers et al. 1998, MWR 126,
-                # 1719).
+                # Each member gets perturbed reports (Burgers et al. 1998, MWR 126, 1719).
                 dim, count = self.ensemble
                 noise = np.array([normals((member,), part.reports.rows) for member in range(count)])
                 part.value = part.value + part.error * (noise[index[dim]] - noise.mean(0))
@@ -229,12 +228,18 @@ def _predicted(analysis: Analysis, places: Places, context: Context) -> Predicte
 
 
 def _has_map_of(analysis: Analysis, other: Analysis, workspace: Workspace) -> bool:
-    """Whether two slices have one error map: a fixed network, with the same masks, under one plain term."""
+    """Whether two slices have one error map: a fixed network, with the same masks, under the same prior."""
     ours, theirs = analysis.slice, other.slice
     return (
-        analysis.method.needs.dense_because is None
-        and not ours.trend.size
-        and np.array_equal(ours.terms[0].sigma, theirs.terms[0].sigma)  # type: ignore[attr-defined]
-        and np.array_equal(np.isnan(ours.variables[0].state), np.isnan(theirs.variables[0].state))
+        all(term.has_size_of(each) for term, each in zip(ours.terms, theirs.terms, strict=True))
+        and all(map(_are_alike, ours.variables, theirs.variables))
         and analysis.problem(workspace).shares_matrix(other.problem(workspace))
+        and np.array_equal(ours.design, theirs.design, equal_nan=True)
+    )
+
+
+def _are_alike(ours: Variable, theirs: Variable) -> bool:
+    pairs = [(a.field, b.field) for a, b in zip(ours.covariates, theirs.covariates, strict=True)]
+    return all(
+        np.array_equal(*pair, equal_nan=True) for pair in (*pairs, np.isnan([ours.state, theirs.state]))
     )

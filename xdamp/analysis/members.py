@@ -21,6 +21,8 @@ _ROLE = "ensemble"
 _MEMBER_NAME = re.compile(r"number|realization|ens(emble)?(_?member)?|members?(_?id)?|sample", re.I)
 #: Bytes of members that are held, and that are read at a time if they are more.
 _HELD, _AT_ONCE = 1_000_000_000, 200_000_000
+#: Members whose spread is under this share of the posterior's have no pattern to scale.
+_FAINT = 1e-3
 
 
 def open_members(members: Any, names: Sequence[Hashable]) -> Any:
@@ -145,3 +147,14 @@ class Anomalies:
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter(self._held) if self._bytes <= _HELD else self._anomalies()
+
+
+def with_spread(members: Any, std: Any, axis: int) -> Any:
+    """Analysed members, with their departures from their mean scaled to this standard deviation.
+
+    Members that also gave the gain keep too little spread, and they have none of the prior's other terms.
+    """
+    mean, spread = members.mean(axis, float, keepdims=True), members.std(axis, float, ddof=1, keepdims=True)
+    is_varied = spread > _FAINT * std  # Or the scaling would blow up the members' rounding errors.
+    scaled = mean + (members - mean) * std / np.where(is_varied, spread, 1.0)
+    return np.where(is_varied, scaled, members).astype(members.dtype)

@@ -12,7 +12,8 @@ import xarray as xr
 
 from xdamp._version import __version__
 from xdamp.analysis import feedback
-from xdamp.analysis.blocks import Runner
+from xdamp.analysis.blocks import Eager, Lazy, Runner
+from xdamp.analysis.members import with_spread
 from xdamp.analysis.request import Request
 from xdamp.errors import InputError
 from xdamp.inference import limits
@@ -44,7 +45,7 @@ class Outcome:
     def __init__(self, request: Request, progress: bool | None) -> None:
         self.request, self.runner = request, Runner(request, progress)
         self._analysis = self.runner.run("analyse")
-        self._maps: dict[bool, Fields] = {}
+        self._maps: dict[bool, Eager | Lazy] = {}
 
     def statuses(self) -> list[np.ndarray]:
         """Of each variable's reports. A lazy field is computed."""
@@ -122,32 +123,46 @@ class Outcome:
             fields * cells * request.plan.dtype.itemsize, what, "Ask for fewer draws or slices at a time."
         )
 
+    def _field(self, run: Eager | Lazy, name: str) -> Any:
+        return run.field(name, (len(self.request.subjects),))
+
+    @cached_property
+    def _means(self) -> Any:
+        request, means = self.request, self._field(self._analysis, "mean")
+        if request.member_dim is None:
+            return means
+        std = self._field(self._error_map(False), "std")
+        means = with_spread(means, std, request.batch_dims.index(request.member_dim))
+        axis = len(request.batch_dims)
+        parts = zip(request.plan.variables, np.moveaxis(means, axis, 0), strict=True)
+        return np.stack([variable.link.field(own) for variable, own in parts], axis)
+
     @cached_property
     def mean(self) -> Fields:
-        return self._labelled(self._analysis.field("mean", (len(self.request.subjects),)))
+        return self._labelled(self._means)
 
     @cached_property
     def increment(self) -> Fields:
-        return self._labelled(
-            self._analysis.field("increment", (len(self.request.subjects),)), "analysis increment"
-        )
+        found = self._field(self._analysis, "increment")
+        if self.request.member_dim is not None:
+            found = found + (self._means - self._field(self._analysis, "mean"))
+        return self._labelled(found, "analysis increment")
 
-    def std(self, exact: bool) -> Fields:
+    def _error_map(self, exact: bool) -> Eager | Lazy:
         if exact not in self._maps:
             self._require_room(1, "The error map")
-            found = self.runner.run("std", lambda _: (exact,))
-            fields = self._labelled(
-                found.field("std", (len(self.request.subjects),)), "analysis error (standard deviation)"
-            )
-            for subject, result in zip(self.request.subjects, fields.values(), strict=True):
-                if subject.field.attrs.get("standard_name", "unknown") != "unknown":
-                    result.attrs["standard_name"] = f"{subject.field.attrs['standard_name']} standard_error"
-                if not self.request.is_lazy:
-                    result.attrs["xdamp_relative_error"] = float(np.max(found.collect("error")))
-            self._maps[exact] = fields
-        return {
-            name: field.copy(deep=False, data=field.data.copy()) for name, field in self._maps[exact].items()
-        }
+            self._maps[exact] = self.runner.run("std", lambda _: (exact,))
+        return self._maps[exact]
+
+    def std(self, exact: bool) -> Fields:
+        found = self._error_map(exact)
+        fields = self._labelled(self._field(found, "std").copy(), "analysis error (standard deviation)")
+        for subject, result in zip(self.request.subjects, fields.values(), strict=True):
+            if subject.field.attrs.get("standard_name", "unknown") != "unknown":
+                result.attrs["standard_name"] = f"{subject.field.attrs['standard_name']} standard_error"
+            if not self.request.is_lazy:
+                result.attrs["xdamp_relative_error"] = float(np.max(found.collect("error")))
+        return fields
 
     def sample(self, n: int | None, seed: int) -> Fields:
         if n is not None and (not isinstance(n, Integral) or isinstance(n, bool) or n < 1):

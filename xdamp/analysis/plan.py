@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xdamp.errors import InputError
+from xdamp.errors import InputError, warn
 from xdamp.grids import Grid
 from xdamp.grids.resampled import Resampled
 from xdamp.inference.linear import Method
@@ -20,6 +20,7 @@ from xdamp.priors.model import Shape, filled
 from xdamp.priors.terms.base import LatticeTerm
 from xdamp.priors.terms.ensemble import Anomalies, EnsembleTerm
 from xdamp.priors.terms.matern import MaternTerm
+from xdamp.priors.terms.shelved import ShelvedTerm
 from xdamp.priors.terms.trend import Covariate, check_covers
 from xdamp.priors.terms.wind import WindTerm, streamfunction_kernel, unbalanced
 
@@ -111,7 +112,8 @@ class Plan:
         variables = []
         for each, state, own in zip(self.variables, states, features, strict=True):
             covariates = [
-                Covariate(c.name, self._covariate(c.source, layers, own), c.column) for c in each.covariates
+                Covariate(c.name, self._covariate(c.source, layers, own, valid), c.column)
+                for c in each.covariates
             ]
             for covariate in covariates:
                 check_covers(covariate, state)
@@ -133,13 +135,13 @@ class Plan:
         return Slice(domain, variables, terms, reports, sites), features
 
     def _covariate(
-        self, source: int | Feature | float, layers: Sequence[np.ndarray], features: Features
+        self, source: int | Feature | float, layers: Sequence[np.ndarray], features: Features, valid: Any
     ) -> np.ndarray:
-        if isinstance(source, Feature):
-            return features(source)
-        return (
-            layers[source] if isinstance(source, int) else np.full((1,) * (2 + len(self.grid.shape)), source)
-        )
+        if isinstance(source, float):
+            return np.full((1,) * (2 + len(self.grid.shape)), source)
+        values = features(source) if isinstance(source, Feature) else layers[source]
+        # A coastal report reads the valid cells only, as its background does.
+        return values if valid is None or values.size == 1 else np.where(valid, values, np.nan)
 
     def _term(self, plan: TermPlan, domain: Domain, lengths: np.ndarray, size: Any) -> LatticeTerm:
         """``size`` is the term's sigma, or its ensemble's anomalies."""
@@ -152,7 +154,16 @@ class Plan:
             components, geostrophy = plan.remainder_of
             share = unbalanced(np.nan_to_num(self.grid.positions()[0]), geostrophy)
             fields["sigma"] = fields["sigma"] * components.balance * share
-        return plan.kind(
+        kind = plan.kind
+        if kind is MaternTerm and self.has_barrier and domain.has_shelves:
+            if kernel.vertical and kernel.nu not in (1, 3):
+                warn(
+                    f"With vertical= and nu={kernel.nu:g}, the barrier is only where every level is NaN, so "
+                    "correlation crosses ridges. Use nu=1, which gives each level its own coast."
+                )
+            else:
+                kind = ShelvedTerm
+        return kind(
             domain=domain,
             kernel=kernel,
             lattice=lattice,

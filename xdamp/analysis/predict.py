@@ -11,6 +11,7 @@ import xarray as xr
 from xdamp import observations, units
 from xdamp.analysis.jobs import Job
 from xdamp.analysis.matched import own_covariates
+from xdamp.analysis.members import with_spread
 from xdamp.analysis.outcome import Outcome
 from xdamp.analysis.targets import Targets
 from xdamp.analysis.terrain import elevations
@@ -168,6 +169,8 @@ def predict_reports(outcome: Outcome, reports: dict[int, Reports]) -> dict[int, 
     for variable, each in wanted.items():
         share, *parts = np.moveaxis(sums[variable], -2, 0)
         background, mean, std, error = (part / np.where(share > 0, share, np.nan) for part in parts)
+        if request.member_dim in free[variable]:
+            mean = with_spread(mean, std, free[variable].index(request.member_dim))
         error = np.hypot(error, _own_error(outcome, variable, each.own_error, mean))
         dims = (*free[variable], *each.dims)
         shape = (*(request.field.sizes[dim] for dim in dims), len(reports[variable]))

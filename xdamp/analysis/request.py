@@ -31,7 +31,7 @@ from xdamp.observations import Status, mark
 from xdamp.observations.timing import check_one_series
 from xdamp.priors.domain import cells_are_nodes, joined_places
 from xdamp.priors.terms.wind import WindTerm
-from xdamp.times import valid_time
+from xdamp.times import holds_dates, valid_time
 
 Block = tuple[range, ...]
 
@@ -169,9 +169,11 @@ def make_request(
         grid, planner.variables, terms, planner.terrain, planner.has_barrier, levels, method,
         settings.interpolation, settings.qc, dtype, detail,
     )  # fmt: skip
+    # A series whose own times are the members is no ensemble of one state.
+    is_ensemble = planner.member_dim is not None and not holds_dates(field[planner.member_dim])
     request = Request(
         subjects, settings, plan, planner.layers, planner.members, matched, time_dim, level_dim,
-        planner.member_dim, times, spans, planner.sources,
+        planner.member_dim if is_ensemble else None, times, spans, planner.sources,
     )  # fmt: skip
     if solve:
         _check_memory(request)

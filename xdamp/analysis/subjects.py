@@ -256,6 +256,10 @@ def assign_priors(
                     found[other] = terms_of(other)
                 elif other not in found or all(term is not each for each in found[other].terms):
                     found[other] = found.get(other, 0) + term
+            # A wind's balanced height joins whatever else that variable was given.
+            for other in names[2:] if isinstance(term, Wind) else ():
+                if found[other] != AUTO and all(term is not each for each in found[other].terms):
+                    found[other] += term
     return found
 
 

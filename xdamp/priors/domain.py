@@ -37,6 +37,13 @@ class Domain:
         """The cells that are valid on some level, if not all are."""
         return None if self.valid is None else np.asarray(self.valid.any(0))
 
+    @property
+    def has_shelves(self) -> bool:
+        """Whether the coast changes from one level to another."""
+        return self.valid is not None and any(
+            level.any() and (level != self.sea).any() for level in self.valid
+        )
+
     @cached_property
     def heights(self) -> np.ndarray:
         if self.terrain is None:
@@ -180,24 +187,23 @@ class Sites:
 
     @cached_property
     def points(self) -> Points:
-        domain, grid, places, mesh = (
-            self.domain,
-            self.domain.grid,
-            self.places,
-            _own_lattice(self.domain.grid),
-        )
+        domain, grid, places = self.domain, self.domain.grid, self.places
+        mesh = _own_lattice(grid)
         at = self.locate(mesh)
-        weights = at.weights
-        if domain.sea is not None:
-            sea = domain.sea if mesh is None else grid.to_mesh(mesh, domain.sea)
-            weights = _at_sea(weights, sea.ravel()[at.cells], False)
-        cells = at.cells
+        cells, weights = at.cells, at.weights
+        time, level = (np.zeros(len(self)) if part is None else part for part in (places.time, places.level))
+        if domain.valid is not None and len(self):
+            # Beside the sea floor, the valid cells draw a site upwards as well as sideways.
+            both = between(Interpolation(at.shape, cells, weights), places.level, len(domain.levels))
+            valid = domain.valid if mesh is None else grid.to_mesh(mesh, domain.valid)
+            kept = _at_sea(both.weights, read_from(valid, both), False)
+            weights = kept.reshape(len(self), -1, cells.shape[1]).sum(1)
+            level = (kept * (both.cells // prod(at.shape))).sum(1).round(9)
         if (weights.max(1, initial=0) > 0.999).all():
             cells = np.take_along_axis(cells, weights.argmax(1)[:, None], 1) if len(self) else cells[:, :1]
             weights = np.ones(cells.shape)
         position, nodes = positions(grid, places.y, places.x), self._nodes(cells)
         nodes = np.where(np.isfinite(nodes) & (weights > 0)[..., None], nodes, position[:, None])
-        time, level = (np.zeros(len(self)) if part is None else part for part in (places.time, places.level))
         return Points(position, nodes, weights, np.zeros(len(self), int), time, level, self.height)
 
     def cell_sides(self) -> np.ndarray:

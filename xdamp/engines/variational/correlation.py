@@ -1,5 +1,6 @@
 """The covariance of a term's latent field, as an operator on (..., times, levels, rows, columns)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from xdamp.engines.equations import Array
@@ -18,6 +19,16 @@ class Horizontal(NamedTuple):
         first, *rest = self.solvers + self.solvers[-1:] * len(self.repeats)
         return self.gain * first.solve(u, rest, self.mass)
 
+    def root(self, u: Array) -> Array:
+        """A matrix that, times its transpose, is this one. It needs one factor, an even number of times."""
+        return self._half((self.gain * self.mass) ** 0.5 * u)
+
+    def root_transposed(self, u: Array) -> Array:
+        return (self.gain * self.mass) ** 0.5 * self._half(u)
+
+    def _half(self, u: Array) -> Array:
+        return self._replace(repeats=self.repeats[: len(self.repeats) // 2], gain=1.0).apply(u)
+
 
 class Separable(NamedTuple):
     """A horizontal covariance times a correlation along each other axis. None means independence."""
@@ -32,6 +43,30 @@ class Separable(NamedTuple):
             if matrix is not None:
                 u = along(matrix, u, axis)
         return self.horizontal.apply(u)
+
+
+class ByLevel(NamedTuple):
+    """The same with a horizontal covariance for each level, where the levels have different coasts.
+
+    Between levels it is the product of their square roots, so joined levels need an even power of K alone.
+    """
+
+    horizontals: tuple[Horizontal, ...]
+    times: Array | None
+    levels: Array | None
+
+    def apply(self, u: Array) -> Array:
+        u = u if self.times is None else along(self.times, u, -4)
+        if self.levels is None:
+            return self._each(Horizontal.apply, u)
+        return self.root(along(self.levels, self._each(Horizontal.root_transposed, u), -3))
+
+    def root(self, u: Array) -> Array:
+        return self._each(Horizontal.root, u)
+
+    def _each(self, product: Callable[[Horizontal, Array], Array], u: Array) -> Array:
+        parts = [product(each, u[..., level, :, :]) for level, each in enumerate(self.horizontals)]
+        return namespace(*parts).stack(parts, -3)
 
 
 def along(matrix: Array, u: Array, axis: int) -> Array:

@@ -11,6 +11,7 @@ from xdamp.engines.equations import Array
 from xdamp.engines.problem import Problem, Trend, Weights
 from xdamp.engines.threads import one_blas_thread
 from xdamp.engines.variational import cg
+from xdamp.engines.variational.correlation import ByLevel
 from xdamp.engines.variational.preconditioner import InverseFactor, inverse_factor
 from xdamp.errors import ConvergenceError
 
@@ -49,7 +50,9 @@ class Solver:
         )
         self._matrix = cg.Matrix(terms, problem.error**2, self._factor)
         self._run: Callable[..., Any] = partial(cg.solve, shapes=self._shapes, place=_as_it_is)
-        if devices is not None or sum(map(prod, self._shapes)) >= SMALL:
+        # A solver for each level would take longer to compile than to run.
+        is_by_level = any(isinstance(term.correlation, ByLevel) for term in terms)
+        if devices is not None or (sum(map(prod, self._shapes)) >= SMALL and not is_by_level):
             self._run = _Compiled(self._matrix, self._shapes, devices)
 
     @one_blas_thread()

@@ -27,9 +27,21 @@ class LatticeTerm(ABC):
 
     @cached_property
     def model(self) -> Model:
-        sea = self.domain.sea if self.has_barrier else None
+        return self._model_of(self.domain.sea if self.has_barrier else None)
+
+    def _model_of(self, sea: np.ndarray | None) -> Model:
         lengths = np.array([self.kernel.lengthscale]) if self.lengths is None else self.lengths
         return build_model(self.lattice, self.domain.grid, lengths, sea)
+
+    @property
+    def scale(self) -> Any:
+        """What gives the latent field unit variance: a number, or an array that ends in the mesh's axes."""
+        return self.model.scale
+
+    @property
+    def node_variance(self) -> np.ndarray:
+        """The latent field's, before it is scaled."""
+        return self.model.variance
 
     @property
     def modes(self) -> int:
@@ -79,10 +91,14 @@ class LatticeTerm(ABC):
             and np.array_equal(self.domain.heights, other.domain.heights)
         )
 
+    def has_size_of(self, other: Any) -> bool:
+        """Whether another slice's term turns its latent field into the same increment."""
+        return np.array_equal(self.sigma, other.sigma)  # type: ignore[attr-defined]
+
     def reading(self, sites: Sites) -> Interpolation:
         """From (times, levels, *mesh), for the field of unit variance."""
         at = sites.on_mesh(self.model.mesh, self.model.discretisation.sea is not None)
-        factor = self.model.scale * self.model.precision.free
+        factor = self.scale * self.model.precision.free
         return (
             at
             if np.size(factor) == 1
@@ -112,6 +128,11 @@ class LatticeTerm(ABC):
         """Add the term's increment to an array on the domain."""
 
     @property
+    def variance_by_level(self) -> np.ndarray:
+        """The mean square of its sigma on each level, or on all of them if that is the same."""
+        return np.zeros(1)
+
+    @property
     def has_variance_map(self) -> bool:
         """Whether its prior variance follows from the latent field's at each node alone."""
         return not self.kernel.is_diffusion
@@ -123,6 +144,7 @@ class LatticeTerm(ABC):
 
 def point_covariance(terms: Sequence[LatticeTerm], sites: Sites) -> PointCovariance:
     points, loadings = sites.points, []
+    points = points._replace(level=_leaning(points.level, sum(term.variance_by_level for term in terms)))
     for term in terms:
         loading = term.loading(sites)
         if term.lattice.dirichlet or (term.has_barrier and sites.domain.valid is not None):
@@ -135,3 +157,15 @@ def point_covariance(terms: Sequence[LatticeTerm], sites: Sites) -> PointCovaria
         loadings.append(loading)
     has_basins = terms[0].has_barrier and sites.domain.valid is not None
     return PointCovariance(points, sites.domain.axes, [term.kernel for term in terms], loadings, has_basins)
+
+
+def _leaning(level: np.ndarray, variance: Any) -> np.ndarray:
+    """A place between two levels takes more of its variation from the one with the larger sigma."""
+    if len(variance) == 1:
+        return level
+    before = np.minimum(level.astype(int), len(variance) - 2)
+    lower, upper = (
+        (1 + before - level) * variance[before] ** 0.5,
+        (level - before) * variance[before + 1] ** 0.5,
+    )
+    return before + np.divide(upper, lower + upper, out=level - before, where=lower + upper > 0)

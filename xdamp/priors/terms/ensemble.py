@@ -12,7 +12,7 @@ import numpy as np
 
 from xdamp.engines.interpolation import Interpolation
 from xdamp.priors.covariance.points import Loading
-from xdamp.priors.domain import Sites, between, read_from
+from xdamp.priors.domain import Sites, between, cells_are_nodes, read_from
 from xdamp.priors.terms.base import LatticeTerm
 
 
@@ -36,12 +36,19 @@ class EnsembleTerm(LatticeTerm):
     def modes(self) -> int:
         return len(self.anomalies)
 
+    def has_size_of(self, other: "EnsembleTerm") -> bool:
+        return self.anomalies is other.anomalies
+
     def operator(self, sites: Sites) -> Interpolation:
         own = self.reading(sites)
         at = between(own, sites.places.variable, self.domain.variables)
-        weights = [
-            at.weights * np.nan_to_num(read_from(self._on_mesh(member), at)) for member in self.anomalies
-        ]
+
+        def seen(member: np.ndarray) -> np.ndarray:
+            if cells_are_nodes(self.domain.grid):
+                return read_from(self._on_mesh(member), at)
+            return sites.sample(member)[:, None]  # A trip to the lattice and back would blur it.
+
+        weights = [at.weights * np.nan_to_num(seen(member)) for member in self.anomalies]
         cells, plane = own.cells, prod(own.shape[-2:])
         if self.shape[2] < own.shape[1]:  # One field serves all the levels.
             cells = cells // (plane * own.shape[1]) * plane + cells % plane
@@ -54,9 +61,9 @@ class EnsembleTerm(LatticeTerm):
 
     def add_to(self, total: np.ndarray, latent: np.ndarray) -> None:
         for member, field in zip(self.anomalies, latent, strict=True):
-            total += np.nan_to_num(member) * self._from_mesh(self.weight**0.5 * self.model.scale * field)
+            total += np.nan_to_num(member) * self._from_mesh(self.weight**0.5 * self.scale * field)
 
     def add_variance(self, total: np.ndarray, latent: np.ndarray) -> None:
-        taper = self.weight * self._from_mesh(self.model.scale**2 * latent)
+        taper = self.weight * self._from_mesh(self.scale**2 * latent)
         for member in self.anomalies:
             total += np.nan_to_num(member) ** 2 * taper

@@ -52,6 +52,10 @@ class MaternTerm(LatticeTerm):
         noise = np.stack([self.sparse.noise(list(streams)) for _ in range(self.shape[2])], -3)
         return self.correlation.apply(noise.reshape(self.shape))
 
+    @cached_property
+    def variance_by_level(self) -> np.ndarray:
+        return np.square(self.sigma).mean((0, *range(2, self.sigma.ndim)))
+
     def _share(self, sites: Sites) -> np.ndarray | float:
         """How much of the term each site has."""
         return 1.0 if self.domain.variables == 1 else (sites.variable == self.variable)[:, None]
@@ -77,13 +81,13 @@ class MaternTerm(LatticeTerm):
         return [np.maximum(1 - np.abs(position - mode), 0) for mode in range(self.modes)]
 
     def add_to(self, total: np.ndarray, latent: np.ndarray) -> None:
-        fields = self._from_mesh(self._on_mesh(self.sigma) * self.model.scale * latent)
+        fields = self._from_mesh(self._on_mesh(self.sigma) * self.scale * latent)
         if self.modes > 1:
             fields = [sum(map(np.multiply, self._height_weights, fields))]  # type: ignore[assignment]
         total[self.variable] += fields[0]
 
     def add_variance(self, total: np.ndarray, latent: np.ndarray) -> None:
-        variance = self.sigma**2 * self._from_mesh(self.model.scale**2 * latent)
+        variance = self.sigma**2 * self._from_mesh(self.scale**2 * latent)
         if self.modes > 1:
             shares = np.array(self._height_weights)
             variance = variance * (shares * np.tensordot(self.matrices[0], shares, 1)).sum(0)  # type: ignore[arg-type]
