@@ -3,6 +3,7 @@ afford.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from math import prod
 
 import numpy as np
@@ -14,7 +15,7 @@ from xdamp.engines.problem import Problem
 from xdamp.engines.settings import MOST_DENSE_REPORTS, Exact
 from xdamp.engines.threads import one_blas_thread
 from xdamp.engines.variational.solver import balanced_inverse
-from xdamp.errors import ConvergenceWarning, InputError, warn
+from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from xdamp.inference import limits, state_space
 from xdamp.inference.analysis import Analysis
 from xdamp.inference.linear import Method, Workspace
@@ -30,7 +31,7 @@ _CHEAP, _AFFORDABLE = 1e8, 4e9
 _SMALL_GRID, _LARGE_GRID = 300_000, 4_000_000
 #: A local estimate with a larger error gives way to an exact one if it can, and past the second is warned of.
 _FAIR, _POOR = 0.05, 0.1
-_PLACES = 2_000
+_PLACES, _PROBES = 2_000, 200
 
 
 def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Tick | None = None) -> Variance:
@@ -49,9 +50,23 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
         own = part.domain.places(cells[rows])
         return own._replace(covariates=_grid_covariates(part, own))
 
+    def from_nodes() -> Variance:
+        found = _sparse_map(analysis, workspace, problem, tick)
+        if cells_are_nodes(part.domain.grid):
+            return found
+        # A cell between nodes gets their mean variance, which is more than the variance of their mean.
+        rows = np.random.default_rng(0).choice(len(cells), min(_PROBES, len(cells)), replace=False)
+        true = variance_at(analysis, workspace, places(rows))
+        ratio = np.sqrt(found.variance.ravel()[cells[rows]] / np.maximum(true.variance, 1e-300))[
+            true.variance > 0
+        ]
+        return found._replace(
+            relative_error=float(np.linalg.norm(ratio - 1)) / len(rows) ** 0.5 + true.relative_error
+        )
+
     ways: list[tuple[bool, Callable[[], Variance]]] = []
     if analysis.method.needs.dense_because is None and (is_cheap := _sparse_is_cheap(problem)) is not None:
-        ways.append((is_cheap, lambda: _sparse_map(analysis, workspace, problem, tick)))
+        ways.append((is_cheap, from_nodes))
     # A grid whose cells are not nodes needs the covariances between nodes, and so does the wind.
     has_prior_map = cells_are_nodes(part.domain.grid) and all(term.has_variance_map for term in part.terms)
     work = dense.work(part.terms, len(problem) + (len(problem) if has_prior_map else len(cells)))
@@ -66,6 +81,8 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
                 lambda: on_domain(_dense_at(part, problem, workspace, analysis.method, places(everywhere))),
             )
         )
+    if exact and not cells_are_nodes(part.domain.grid):
+        ways = ways[-1:]
     return _best(analysis, ways, lambda: on_domain(_local(part, problem, len(cells), places)), exact)
 
 
@@ -87,9 +104,16 @@ def _best(
 ) -> Variance:
     """``ways`` are the exact methods that can be afforded, and whether each is cheap."""
     ways = sorted(ways, key=lambda way: not way[0])
+
+    def exactly() -> Variance:
+        for _, way in ways[:-1]:
+            with suppress(ConvergenceError):  # Very precise reports can be too much for a sparse factor.
+                return way()
+        return ways[-1][1]()
+
     is_wanted = exact or isinstance(analysis.method.engine, Exact)
     if ways and (ways[0][0] or is_wanted or not all(term.is_stationary for term in analysis.slice.terms)):
-        return ways[0][1]()
+        return exactly()
     if exact:
         raise InputError(
             "The exact error map of this analysis would take too long, or too much memory. Leave out "
@@ -97,7 +121,7 @@ def _best(
         )
     found = local()
     if found.relative_error > _FAIR and ways:
-        return ways[0][1]()
+        return exactly()
     if found.relative_error > _POOR:
         warn(
             f"The standard deviations are local estimates, and good to only about {found.relative_error:.0%} "
@@ -154,7 +178,7 @@ def _dense_map(part: Slice, problem: Problem, workspace: Workspace, method: Meth
     """The prior's variance, less what each whitened report explains."""
     total, none = np.zeros(part.domain.shape), np.zeros(part.trend.size)
     for term in part.terms:
-        term.add_variance(total, term.model.variance)
+        term.add_variance(total, term.node_variance)
     if not len(problem):
         return Variance(total, 0.0)
     solver, design, root = _dense_solver(problem, workspace, method)
