@@ -103,9 +103,7 @@ class LocalKriging:
             found[rows] = own[:-1]
             shortfalls.append(_relative_error(own[probes], better))
         # So few probes can miss the worst places, and the margin allows for that.
-        return Variance(
-            found, float(1.5 * np.hypot(np.sqrt(np.mean(np.square(shortfalls))), mismatch) + 0.003)
-        )
+        return Variance(found, float(1.5 * (np.sqrt(np.mean(np.square(shortfalls))) + mismatch) + 0.003))
 
     def _tiles(self, targets: _Targets, neighbours: int) -> np.ndarray:
         """(tiles, places): compact runs among the places that are nearest to one small group of reports."""
@@ -225,7 +223,8 @@ class LocalKriging:
 
     def _mismatch(self, sites: Sites, targets: _Targets, probes: np.ndarray, count: int) -> float:
         """The relative error that comes from the covariance between points not being the lattice's own."""
-        rows = probes[:_LATTICE_PROBES] if all(term.is_stationary for term in self._part.terms) else probes
+        affordable = max(_LATTICE_PROBES, _PROBED // sum(prod(term.shape) for term in self._part.terms))
+        rows = probes[:affordable] if all(term.is_stationary for term in self._part.terms) else probes
         near, stands_for = self._neighbours(targets, rows[:, None], count)
         found = self._krige(targets, near, stands_for, rows[:, None])
         near, weights, sites = filled(near), found.weights[..., 0], sites.take(rows)
