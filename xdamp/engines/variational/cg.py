@@ -135,8 +135,8 @@ def solve(
         in_rms = change @ change / xp.maximum(probes @ probes, 1e-300)
         width = xp.maximum(xp.sqrt(in_rms * now / xp.abs(step * old.energy)), _MEMORY * old.width)
         return State(
-            weights, residual, guess + turn * old.direction, coefficients, energy, step, turn, spectrum, probes,
-            width, error(energy, now, spectrum[0], width), old.iterations + 1,
+            weights, residual, guess + turn * old.direction, coefficients, energy, step, turn, spectrum,
+            probes, width, error(energy, now, spectrum[0], width), old.iterations + 1,
         )  # fmt: skip
 
     count, zero = xp.count_nonzero(matrix.variance), xp.zeros(())
