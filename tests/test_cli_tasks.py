@@ -187,6 +187,16 @@ def test_predict_on_another_grid():
     found, expected = xr.load_dataset("out.nc"), FIELD.damp.assimilate(OBS, PRIOR, **QUICK)[2:9:2, 3:9]
     np.testing.assert_allclose(found.t2m, expected, atol=1e-3)
     np.testing.assert_allclose(found.t2m_quantile.squeeze(), expected, atol=1e-3)
+    FIELD.assign_coords(lat=-FIELD.lat).to_netcdf("far.nc")
+    assert "all are missing" in run(f"predict field.nc obs.csv {STATED} --at far.nc -o out.nc").stderr
+
+
+def test_a_saved_fit_with_no_background():
+    line = "grid obs.csv -o out.nc --resolution 2deg --method exact --prior fit.nc"
+    xdamp.Fit(PRIOR, 0.5, 0.0, 20).save("fit.nc")
+    assert "estimates no mean" in run(line).stderr
+    xdamp.Fit(xdamp.Matern("400 km", 0.005, transform="log"), 0.5, 0.0, 20).save("fit.nc")
+    assert not run(line).stderr and abs(xdamp.open_field("out.nc") - 280).max() < 4
 
 
 def test_a_raster_as_reports_serves_band_by_band():

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xdamp.analysis.blank import make_grid
@@ -17,7 +18,10 @@ from xdamp.cli.inputs import in_blocks, open_beside, open_input
 from xdamp.cli.prior import stated
 from xdamp.cli.reports import for_each, read_table
 from xdamp.cli.running import check_outputs, summarise_reports, write_analysis
+from xdamp.errors import warn
+from xdamp.fitting.fit import Fit
 from xdamp.io.several import Several
+from xdamp.priors.prior import whole
 
 
 @click.command(short_help="Merge observations into a background field.")
@@ -89,13 +93,29 @@ def grid(obs: tuple[str, ...], output: str, reports: str | None, std: bool, **gi
     for name, table in zip(names, tables, strict=True):
         field = blank.copy().rename(name or blank.name)
         field.attrs = {key: table.attrs[key] for key in ("units",) if key in table.attrs}
-        if given["positive"] or given["transform"] == "log":  # Zero has no logarithm.
-            field += np.nan_to_num(table["value"][table["value"] > 0].median(), nan=1)
+        field += _first_guess(field.name, table["value"], start)
         fields.append(in_blocks(field, output))
     case = make_case(fields, obs, given, obs, xr.Dataset())
     write_analysis(
         case, start, output, std, reports, summary=partial(summarise_reports, has_background=False)
     )
+
+
+def _first_guess(name: Any, values: pd.Series, start: Any) -> float:
+    """Zero, unless the prior takes a logarithm. It warns if a saved fit would not find the field's mean."""
+    prior = start.prior if isinstance(start, Fit) else start
+    prior = prior.get(name) if isinstance(prior, dict) else prior
+    if prior is None:
+        return 0.0
+    settings = whole(prior)
+    if settings.positive or settings.transform == "log":
+        return float(np.nan_to_num(values[values > 0].median(), nan=1))
+    if settings.covariates is None and settings.mean is None and abs(values.median()) > values.std():
+        warn(
+            f"The reports are near {values.median():.3g}, but the saved fit estimates no mean, so the map "
+            "returns to zero away from them. It may have been fitted with a background. Leave --prior out."
+        )
+    return 0.0
 
 
 @click.command(short_help="Fill a field's gaps from its other cells.")

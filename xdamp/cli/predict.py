@@ -15,7 +15,7 @@ from xdamp.cli.inputs import open_beside
 from xdamp.cli.outputs import as_cf, check_format, is_geotiff, save
 from xdamp.cli.prior import stated
 from xdamp.cli.running import say_written, solved, summarise_reports
-from xdamp.errors import InputError
+from xdamp.errors import InputError, warn
 from xdamp.grids import find_grid
 from xdamp.io.fields import check_output, write_whole
 from xdamp.observations import table_suffix, write_table
@@ -64,6 +64,8 @@ def predict(background: str, obs: tuple[str, ...], output: str, quantiles: Any, 
         observations.collect_places(where, field, find_grid(field))  # to refuse a bad table before the fit
     with solved(case, start, output) as (posterior, model):
         found = posterior.predict(where, quantiles=quantiles)
+        if "point" not in found.dims and all(each.isnull().all() for each in found.data_vars.values()):
+            warn(f"No cell of '{given['at']}' lies on the background's grid and times, so all are missing.")
         if is_table:
             write_table(_as_table(found, where), output, inputs=case.inputs)
         else:
