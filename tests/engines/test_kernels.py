@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from tests.problems import plane, problem
-from xdamp import MessagePassing
+from xdamp import Exact, MessagePassing
 from xdamp.engines import cache_folder, executables, kernels
 from xdamp.engines.cache_folder import CacheFolder
 from xdamp.engines.kernels import kernel, top_level
@@ -162,3 +162,11 @@ def test_a_forked_worker_fails_at_once_with_the_fix():
         for method in (MessagePassing(), MessagePassing.published()):
             with pytest.raises(RuntimeError, match=r'get_context\("spawn"\)'):
                 pool.apply_async(analyse, [method]).get(60)
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_can_still_factorise():
+    assert analyse(Exact())
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(analyse, [Exact()]).get(60)

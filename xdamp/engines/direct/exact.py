@@ -1,5 +1,6 @@
 """The exact engine: a sparse factorisation, refined against the matrix in its factored form."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,9 @@ _EXCUSED = 5e-3
 _MOST_STEPS = 30
 #: Right-hand sides are refined together, up to this many numbers at a time.
 _BLOCK = 2**23
+#: The process that has used CHOLMOD. Its OpenMP threads do not survive a fork, so a child would wait for
+#: ever.
+_cholmod_users: set[int] = set()
 
 
 def memory(shape: tuple[int, ...], degree: int) -> int:
@@ -43,6 +47,9 @@ def _superlu(matrix: sp.csc_array) -> Inverse | None:
 def _cholmod(matrix: sp.csc_array) -> Inverse | None:
     from sksparse.cholmod import CholmodNotPositiveDefiniteError, cholesky
 
+    if _cholmod_users - {os.getpid()}:
+        return _superlu(matrix)
+    _cholmod_users.add(os.getpid())
     matrix = sp.csc_matrix(matrix)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
     try:
