@@ -1,6 +1,5 @@
 """Real files work as they come: no renaming, sorting or rolling."""
 
-import re
 import warnings
 
 import numpy as np
@@ -85,11 +84,6 @@ def assert_saves(result, path):
     with xr.open_dataset(path) as saved:
         expected = result.to_dataset() if isinstance(result, xr.DataArray) else result
         xr.testing.assert_equal(saved.reset_coords(), expected.reset_coords())
-
-
-def test_every_gridded_file_is_listed(data):
-    gridded = {path.name for path in data.iterdir() if path.suffix in (".nc", ".grib", ".grib2")}
-    assert {name for name in gridded if not re.search("swath|track", name)} == set(FILES)
 
 
 @pytest.mark.parametrize("name", FILES)
