@@ -1,5 +1,6 @@
 """Real files work as they come: no renaming, sorting or rolling."""
 
+import re
 import warnings
 
 import numpy as np

@@ -150,3 +150,38 @@ def test_a_few_reports_give_a_finite_field_between_them_and_the_background(count
     with pytest.warns(UserWarning):
         analysis = plane(SIZE).damp.assimilate(reports)
     assert analysis.min() >= -1e-6 and 0 < analysis.max() <= 1.1 * reports.value.max()
+
+
+def swath(unresolved, error):
+    """The truth at the nodes, and 100 reports a cell in a slanting band whose edges cut through cells."""
+    rng, truth = np.random.default_rng(0), drawn(5, 1, 24)
+    y, x = rng.uniform(0, 23, (2, 50_000))
+    table = pd.DataFrame({"y": y, "x": x})[np.abs(x - 0.4 * y - 7) < 4.3]
+    detail = fourier(24, 0.4, rng, fine=16)[
+        np.rint(16 * table.y).astype(int), np.rint(16 * table.x).astype(int)
+    ]
+    noise = unresolved * detail + error * rng.normal(size=len(table))
+    return truth, table.assign(value=truth.damp.observe(table).values + noise)
+
+
+def test_crowded_reports_that_share_their_error_do_not_make_a_wild_field(tmp_path):
+    truth, reports = swath(0.7, 0.1)
+    fit = plane(24).damp.fit(reports, "auto")
+    assert fit.obs_error.shared > 0.8
+    fit.save(tmp_path / "fit.nc")
+    posterior = plane(24).damp.posterior(reports, xdamp.load_fit(tmp_path / "fit.nc"))
+    independent = plane(24).damp.assimilate(reports, fit.prior, obs_error=float(fit.obs_error))
+    near = np.abs(truth.x - 0.4 * truth.y - 7) < 6
+    assert rmse(posterior.mean.where(near), truth) < 0.8 * rmse(independent.where(near), truth)
+    assert (
+        np.abs(posterior.mean - truth).where(near).max() < 0.7 * np.abs(independent - truth).where(near).max()
+    )
+
+
+def test_crowded_reports_with_independent_errors_keep_their_weight():
+    truth, reports = swath(0, 0.5)
+    best = plane(24).damp.assimilate(reports, xdamp.Matern(5, 1), obs_error=0.5)
+    inside = np.abs(truth.x - 0.4 * truth.y - 7) < 4
+    assert rmse(plane(24).damp.assimilate(reports).where(inside), truth) < 1.05 * rmse(
+        best.where(inside), truth
+    )

@@ -207,7 +207,9 @@ def _choose(group: Sequence[Subject], settings: Settings) -> Fitted:
                 if (ErrorOf(number), "sigma") in model.values
                 else None
             )
-            errors.append(templates.fitted_error(request, number, model, spread))
+            errors.append(
+                templates.fitted_error(request, number, model, spread, choice.shared_error.get(number, 0.0))
+            )
     return Fitted(
         subjects,
         [e for e, _ in errors],

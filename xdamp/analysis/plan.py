@@ -49,6 +49,7 @@ class VariablePlan(NamedTuple):
     reports: int  #: How many it has in the input.
     operator: Callable[[Any], Any] | None
     physical_range: tuple[float, float]
+    shared_error: float
 
 
 class TermPlan(NamedTuple):
@@ -119,7 +120,16 @@ class Plan:
                 check_covers(covariate, state)
             error = None if each.error is None else spread(each.error)
             variables.append(
-                Variable(each.link, state, covariates, error, each.units, each.reports, each.operator)
+                Variable(
+                    each.link,
+                    state,
+                    covariates,
+                    error,
+                    each.units,
+                    each.reports,
+                    each.operator,
+                    each.shared_error,
+                )
             )
         members = iter(anomalies)
         terms = [

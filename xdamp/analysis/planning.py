@@ -107,6 +107,7 @@ class Planner:
             len(subject.reports),
             subject.operator,
             quantities.physical_range(field),
+            0.0 if model is None else model.shared,
         )
 
     def _vertical(self, term: Matern) -> dict[str, Any]:

@@ -279,7 +279,9 @@ def shape_settings(kernel: Kernel, names: set[str]) -> dict[str, Any]:
     return found
 
 
-def fitted_error(request: Request, variable: int, model: Model, spread: Any = None) -> tuple[Any, float]:
+def fitted_error(
+    request: Request, variable: int, model: Model, spread: Any = None, shared: float = 0.0
+) -> tuple[Any, float]:
     """For ``obs_error=``, and the factor on the reports' own errors. ``spread`` is a fitted error's map,
     if any.
     """
@@ -292,7 +294,8 @@ def fitted_error(request: Request, variable: int, model: Model, spread: Any = No
         value = float(known[0]) if len(known) else 1.0
         return value if factor == 1 else rounded(value * factor), 1.0
     size, transform = rounded(np.exp(own["sigma"])), whole(subject.prior).transform
-    if transform is None and reports.error is None and not isinstance(spread, xr.DataArray | Scaled):
+    is_map = isinstance(spread, xr.DataArray | Scaled)
+    if transform is None and reports.error is None and not is_map and not shared:
         return size, 1.0
     values = reports.value[reports.status == 0]
     typical = request.plan.variables[variable].link.field_error(
@@ -300,5 +303,9 @@ def fitted_error(request: Request, variable: int, model: Model, spread: Any = No
     )[0]
     typical = np.hypot(typical, np.sqrt(np.mean(known**2)) if len(known) else 0.0)
     return FittedError(
-        rounded(typical), size if spread is None else spread, float(reports.error is not None), transform
+        rounded(typical),
+        size if spread is None else spread,
+        float(reports.error is not None),
+        transform,
+        shared,
     ), 1.0

@@ -5,13 +5,14 @@ of the network down to its closest pairs. An addition must gain more than Schwar
 parameters, so few reports get a simple model, and enough for each report to be worth its cost.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from xdamp.fitting import estimation, maps, moves
+from xdamp.fitting.crowding import shared_error
 from xdamp.fitting.fit import Trial
 from xdamp.fitting.gaps import gap_weights
 from xdamp.fitting.likelihood import Evaluation, Likelihood, choose_blocks
@@ -86,6 +87,8 @@ class Choice(NamedTuple):
     covariates: dict[tuple[int, str], Feature]
     #: The axes that were not worth joining. The choice must be made again without them.
     unjoined: Sequence[str] = ()
+    #: For each variable: the share of their error variance that the reports round a node have in common.
+    shared_error: Mapping[int, float] = {}
 
 
 def first_model(sample: Sample, setting: Setting) -> Model:
@@ -102,12 +105,15 @@ def first_model(sample: Sample, setting: Setting) -> Model:
 
 def choose(sample: Sample, setting: Setting) -> Choice:
     start = first_model(sample, setting)
-    sample = estimation.without_gross_errors(sample, 3).spread_out()
+    every = estimation.without_gross_errors(sample, 3)
+    sample = every.spread_out()
     if estimation.is_degenerate(sample, start):
         return Choice(
             estimation.guess(sample, estimation.Task(start, setting.lengths, inf, True)), [], {}, {}, {}
         )
-    return _Chooser(sample, setting, start).choose()
+    chooser = _Chooser(sample, setting, start)
+    choice = chooser.choose()
+    return choice if choice.unjoined else choice._replace(shared_error=chooser.shared_errors(every))
 
 
 class _Chooser:
@@ -118,7 +124,7 @@ class _Chooser:
         scatters = [scatter(sample, variable, start.columns) or 1.0 for variable in range(len(setting.names))]
         self._ranges = Ranges(self._sample, scatters, setting.lengths, setting.allowed.longest_timescale)
         start = start.with_values({key: self._ranges(start, key).centre for key in start.free})
-        self._first = len(start.free)
+        self._first, self._spread_out_size = len(start.free), sample.size
         self._refit(start, None, _COMPARED)
 
     @property
@@ -218,6 +224,12 @@ class _Chooser:
         self._for_each(self._shape)
         self._for_each(self._learned_map)
         return self._finished()
+
+    def shared_errors(self, every: Sample) -> dict[int, float]:
+        if every.size == self._spread_out_size:
+            return {}
+        error = self._model.error(self._sample)
+        return {variable: shared_error(every, self._sample, error, variable) for variable in self._variables}
 
     def _join(self, names: Iterable[str]) -> list[str]:
         """Try to join these axes, and return those that stay apart."""

@@ -19,16 +19,22 @@ class FittedError(float):
     added: Any
     own: float  #: What the reports' own errors are multiplied by. At zero they are not used.
     transform: str | None
+    shared: float  #: The share of their error variance that crowded reports have in common.
 
     def __new__(
-        cls, typical: float, added: Any = None, own: float = 0.0, transform: str | None = None
+        cls,
+        typical: float,
+        added: Any = None,
+        own: float = 0.0,
+        transform: str | None = None,
+        shared: float = 0.0,
     ) -> "FittedError":
         error = super().__new__(cls, typical)
-        error.added, error.own, error.transform = added, own, transform
+        error.added, error.own, error.transform, error.shared = added, own, transform, shared
         return error
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return FittedError, (float(self), self.added, self.own, self.transform)
+        return FittedError, (float(self), self.added, self.own, self.transform, self.shared)
 
 
 class Trial(NamedTuple):
@@ -156,6 +162,7 @@ def _error_model(error: Any) -> str:
         brief(error.added),
         f"in the {error.transform}" * bool(error.transform),
         "beside the reports' own" * bool(error.own),
+        f"({error.shared:.0%} shared within a cell)" * bool(error.shared),
     ]
     return f" typically, from {' '.join(filter(None, parts))}"
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xdamp.observations.reports import UNCROWDED
 from xdamp.priors.covariance.points import Axes, Loading, Points
 
-#: Reports kept round a node, unless that leaves fewer than enough in all.
-_PER_NODE, _ENOUGH = 4, 200
+#: More reports are kept round each node if there would be fewer than this in all.
+_ENOUGH = 200
 
 
 class Sample(NamedTuple):
@@ -54,7 +55,7 @@ class Sample(NamedTuple):
         order = np.lexsort([np.random.default_rng(0).random(len(node)), *keys])
         first = np.flatnonzero(np.diff(keys[:, order], prepend=np.nan).any(0))
         rank = np.arange(len(order)) - np.repeat(first, np.diff(first, append=len(order)))
-        return self.take(np.sort(order[rank < max(_PER_NODE, _ENOUGH / max(len(first), 1))]))
+        return self.take(np.sort(order[rank < max(UNCROWDED, _ENOUGH / max(len(first), 1))]))
 
 
 def joined(samples: Sequence[Sample]) -> Sample:

@@ -11,6 +11,7 @@ from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.problem import Problem, Trend
 from xdamp.inference.instrument import evaluate, operate
 from xdamp.observations import Status, mark
+from xdamp.observations.reports import UNCROWDED
 from xdamp.priors.covariance.total import PointCovariance
 from xdamp.priors.domain import Domain, Places, Sites
 from xdamp.priors.link import Angle, Link
@@ -49,6 +50,9 @@ class Variable(NamedTuple):
     units: str | None
     reports: int  #: How many it has in the input.
     operator: Callable[[Any], Any] | None = None
+    shared_error: float = (
+        0.0  #: The share of their error variance that the reports round a node have in common.
+    )
 
     @property
     def is_linear(self) -> bool:
@@ -189,6 +193,8 @@ class Slice:
         """Both arrays have an entry for each of the slice's reports."""
         used = slice(None) if self.used.all() else self.used
         sigma, innovation, error = self.sigma[used], innovation[used], error[used]
+        if any(variable.shared_error for variable in self.variables):
+            error = error * self._crowding(self.sites.take(used))
         if len(tight := np.flatnonzero(error < _TIGHT * sigma)):
             innovation, error = innovation.copy(), error.copy()
             places = self.sites.places.take(np.arange(len(self.status))[used][tight])
@@ -206,6 +212,16 @@ class Slice:
             Problem(self.terms, operators, error, Trend(self.design[used], ridge), self.covariance),
             innovation,
         )
+
+    def _crowding(self, sites: Sites) -> np.ndarray:
+        """The factor on each error that gives a crowd's mean its true variance (Kish's design effect)."""
+        places, grid = sites.places, self.domain.grid
+        node = grid.locate_on(grid.mesh(0), places.y, places.x, "nearest").cells[:, 0].astype(np.int64)
+        for index, length in zip(places[2:5], self.domain.shape, strict=False):
+            node = node if index is None else node * length + np.rint(index).astype(int)
+        _, crowd, sizes = np.unique(node, return_inverse=True, return_counts=True)
+        share = np.array([variable.shared_error for variable in self.variables])[sites.variable]
+        return np.sqrt(1 + share * np.maximum(sizes[crowd] / UNCROWDED - 1, 0))
 
     def read(self, latent: Sequence[np.ndarray], coefficients: np.ndarray) -> np.ndarray:
         """The increment at the reports."""

@@ -8,6 +8,9 @@ import pandas as pd
 
 from xdamp.io.several import stack_tables, stack_times
 
+#: A fit keeps this many reports round each node, and so many count as independent in its analysis.
+UNCROWDED = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Reports:
