@@ -24,7 +24,16 @@ def test_the_example_runs(name):
 
 
 @pytest.mark.parametrize(
-    "name", [*METHODS, "load_fit", "make_grid", "open_field", "read_observations", "satellite_tracks"]
+    "name",
+    [
+        *METHODS,
+        "analysis_function",
+        "load_fit",
+        "make_grid",
+        "open_field",
+        "read_observations",
+        "satellite_tracks",
+    ],
 )
 def test_each_parameter_and_the_result_are_described(name):
     text = inspect.getdoc(PUBLIC[name])

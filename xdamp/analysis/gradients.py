@@ -33,10 +33,26 @@ def analysis_function(
 ) -> Callable[..., Array]:
     """The analysis as a function of arrays, for ``jax.jit``, ``jax.vmap`` and ``jax.grad``.
 
-    ``field`` fixes the grid and the NaN cells, ``obs`` the reports' places, and ``prior`` the defaults.
-    The function is ``f(background, values, errors, *, lengthscale, sigma, anisotropy, angle)``, and
-    returns an array shaped like the field: all NaN if the solve does not reach ``tolerance``.
     It needs JAX's 64-bit mode.
+
+    Parameters
+    ----------
+    field : DataArray
+        One slice, which fixes the grid and the NaN cells.
+    obs : DataFrame, DataArray, Dataset or path
+        This fixes the reports' places.
+    prior : Matern
+        One term with a ``nu`` of at most 1. Its numbers are the function's defaults.
+    interpolation : {"linear", "nearest"}
+        How the field is read at the reports.
+    tolerance : float
+        The relative error at which each solve stops.
+
+    Returns
+    -------
+    callable
+        ``f(background, values, errors, *, lengthscale, sigma, anisotropy, angle)``, which returns an array
+        shaped like the field. It is all NaN if the solve does not reach ``tolerance``.
     """
     field = one_slice(field, prior)
     if not (isinstance(tolerance, Real) and 1e-13 <= tolerance < 1):

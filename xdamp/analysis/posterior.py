@@ -163,7 +163,18 @@ class Posterior:
         return plot_posterior(self, scores, region, select)
 
     def to_dataset(self, *, std: bool = True) -> xr.Dataset:
-        """The analysis of each variable, with its ``_increment`` and its ``_std``, ready to save."""
+        """Gather the results, ready to save.
+
+        Parameters
+        ----------
+        std : bool
+            Whether to compute the error map too.
+
+        Returns
+        -------
+        Dataset
+            For each variable: the analysis ``NAME``, ``NAME_increment`` and ``NAME_std``.
+        """
         parts = {"increment": self._by_name(lambda outcome: outcome.increment)}
         parts |= {"std": self._by_name(lambda outcome: outcome.std(False))} if std else {}
         fields: dict[Hashable, xr.DataArray] = {}
