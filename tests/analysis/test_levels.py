@@ -153,3 +153,12 @@ def test_an_argo_float_goes_into_a_field_from_its_path(data):
     near = found.interp(lat=xr.Variable("n", lat), lon=xr.Variable("n", lon)).mean("n")
     profile = [temperature[abs(pressure - depth) < 0.05 * depth + 5].mean() for depth in depths[2:]]
     np.testing.assert_allclose(near[2:], profile, atol=0.3)
+
+
+def test_impacts_leave_out_the_reports_of_another_level():
+    field = (blank("plane") + 250).assign_coords(level=500)
+    obs = pd.DataFrame({"y": [4.0, 7], "x": [4.0, 9], "level": [500, 850], "value": [251.0, 275]})
+    with pytest.warns(xdamp.ObservationWarning, match="no matching slice"):
+        shares = field.damp.impact(obs, xdamp.Matern(3, 1.0), field + 0.5, obs_error=0.5)
+    dense = lattice.solve(lattice.horizontal(field, 3), reading(field, obs[:1]), [1.0], 0.5)
+    np.testing.assert_allclose(shares, [np.mean((dense.increment - 0.5) ** 2) - 0.25, 0], atol=1e-5)

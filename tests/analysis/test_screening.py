@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import xdamp
 from tests.lattice import blank, scattered
@@ -42,3 +43,14 @@ def test_a_slice_that_is_all_nan_without_reports_passes_in_silence():
         obs, xdamp.Matern(3, 1.0), obs_error=0.5, method="exact"
     )
     assert found[1].isnull().all() and found[0].max() > 0.8
+
+
+@pytest.mark.filterwarnings("ignore::xdamp.ObservationWarning")
+def test_real_mountain_stations_are_kept(data):
+    forecast = xdamp.open_field(data / "ifs_t2m_fc48_valid20181120T12_reduced_gg.grib").load()
+    height = xr.load_dataarray(data.parent / "suite" / "data" / "terrain_for_ifs_reduced_gg.nc")
+    terrain = forecast.copy(data=height.values).assign_attrs(height.attrs)
+    obs = pd.read_csv(data / "synop_europe_20181120T12.csv").dropna()[["lat", "lon", "elevation", "t2m"]]
+    given = {"obs_error": 1.5, "terrain": terrain, "qc": True, "method": "3dvar"}
+    high = forecast.damp.posterior(obs, xdamp.Matern(280, 1.6), **given).observations.query("elevation > 1800")
+    assert len(high) == 33 and (high.status == "used").all()

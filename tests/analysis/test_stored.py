@@ -9,7 +9,9 @@ import xarray as xr
 
 import xdamp
 from tests.analysis import test_ensemble, test_levels, test_sums, test_wind
+from tests.grids import samples
 from tests.lattice import blank, miss, scattered, wavy
+from xdamp.grids import find_grid
 
 CASES = {
     "sum": lambda: test_sums.case("region", True),
@@ -124,3 +126,38 @@ def test_what_the_first_release_wrote_still_opens(data):
         and repr(fit).startswith("Fit(prior=Matern(")
         and len((fit.prior + fit.prior).terms) == 2
     )
+
+
+GRIDS = {
+    "projected": lambda: samples.projected(samples.LAMBERT, *[samples.steps(-3000, 3000, 600)] * 2),
+    "reduced": lambda: samples.octahedral(4),
+    "unstructured": lambda: samples.points(*samples.degrees(samples.sunflower(300))).rename(values="cell"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::xdamp.ConvergenceWarning")
+@pytest.mark.parametrize("kind", GRIDS)
+def test_a_saved_fit_keeps_its_maps(kind, tmp_path):
+    field = GRIDS[kind]()
+    lat, lon = (np.ravel(axis)[::5] for axis in find_grid(field).positions())
+    obs = pd.DataFrame({"lat": lat, "lon": lon, "t": np.sin(lat / 20)})
+    sigma, length = field.copy(data=1 + field.values**2), field.copy(data=3000 + 500 * field.values)
+    members = xr.concat([field.copy(data=np.sin(3 * k * field.values)) for k in range(3)], "member")
+    prior = xdamp.Matern(length, sigma, covariates={"c": sigma}) + xdamp.Ensemble(members, 3000, 0.2)
+    fit = field.damp.fit(obs, prior, obs_error=0.3, estimate="sigma")
+    fit.save(tmp_path / "fit.nc")
+    loaded = xdamp.load_fit(tmp_path / "fit.nc")
+    assert loaded.prior == fit.prior and repr(loaded) == repr(fit)
+    found = field.damp.posterior(obs, loaded)
+    assert miss(found.increment, field.damp.assimilate(obs, fit, method="exact") - field) < 1e-3
+    assert miss(found.predict(field).t, found.mean) < 0.01
+
+
+def test_the_analysis_as_a_function_on_a_tripolar_grid():
+    import jax
+
+    field, prior = samples.tripolar(15.0), xdamp.Matern(2500, 1.0)
+    obs = pd.DataFrame({"lat": [85.0, 80, 70, 10], "lon": [10.0, 200, 100, 3], "value": [1.0, 2, -1, 3]})
+    with jax.enable_x64(True):
+        found = np.asarray(jax.jit(xdamp.analysis_function(field, obs, prior))(field.values, obs.value.values, 0.3))
+    assert miss(found - field.values, field.damp.assimilate(obs, prior, obs_error=0.3, method="exact") - field) < 1e-5

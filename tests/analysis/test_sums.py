@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ellipk
 
 import xdamp
 from tests import lattice
@@ -149,3 +150,43 @@ def test_noisy_reports_under_a_long_lengthscale_do_not_stop_early(seed):
     obs = scattered(field, 250, seed).assign(f=rng.normal(size=250), error=rng.choice([0.3, 1, 3]))
     prior = xdamp.Matern(5600, 4.0, nu=2) + xdamp.Matern(2400, 0.6)
     assert miss(field.damp.assimilate(obs, prior), field.damp.assimilate(obs, prior, method="exact")) < 1e-3
+
+
+@pytest.mark.parametrize(("times", "method"), [(1, "exact"), (1, "3dvar"), (100, "exact"), (5, "3dvar")])
+def test_diffusion_keeps_its_spectrum_at_one_time_and_across_windows(times, method):
+    field, kappa2, step = blank("plane", 6 * np.arange(times))[:, :6, :6], 2 / 10**2, 0.5
+    line, eye = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1), np.eye(16)
+    t = eye + (np.kron(line, np.eye(4)) + np.kron(np.eye(4), line)) / kappa2
+    steady = np.linalg.inv(t) / kappa2 / (2 / (np.pi * (4 + kappa2)) * ellipk(16 / (4 + kappa2) ** 2))
+    carry = np.linalg.solve(eye + step / 2 * t, eye - step / 2 * t)
+    lags = np.array([np.linalg.matrix_power(carry, lag) @ steady for lag in range(times)])
+    covariance = lags[abs(np.arange(times)[:, None] - np.arange(times))].swapaxes(1, 2).reshape(16 * times, -1)
+    inner = field[:, 1:-1, 1:-1]
+    obs = scattered(inner, 40).assign(f=np.random.default_rng(1).normal(size=40))
+    dense = lattice.solve(covariance, lattice.reading(inner, obs), obs.f, 0.3)
+    prior = xdamp.Matern(10, 1.0, boundary="dirichlet", timescale="12h", dynamics="diffusion")
+    found = field.damp.assimilate(obs, prior, obs_error=0.3, method=method)
+    assert miss(found[:, 1:-1, 1:-1], dense.increment) < 1e-3
+
+
+def test_precise_tracks_in_time_take_few_iterations():
+    field, along = blank("region", 24 * np.arange(8)), np.linspace(0, 1, 25)
+    passes = [
+        pd.DataFrame({"lat": 40 + 9 * along, "lon": k % 7 - 5 + 3 * (along if k % 2 else 1 - along)}).assign(
+            time=lattice.START + pd.Timedelta(hours=11 * k)
+        )
+        for k in range(15)
+    ]
+    obs = pd.concat(passes, ignore_index=True).eval("f = sin(lat) * cos(lon)")
+    obs["f"] += 0.05 * np.random.default_rng(0).normal(size=len(obs))
+    found = field.damp.posterior(obs, xdamp.Matern(200, 1.0, timescale="10D"), obs_error=0.05)
+    covariance = lattice.separable(field, 1.0, lattice.in_time(field, 240), lattice.horizontal(field, 200))
+    assert miss(found.mean, lattice.solve(covariance, lattice.reading(field, obs), obs.f, 0.05).increment) < 1e-3
+    assert found.diagnostics.iterations <= 40
+
+
+def test_a_smoothness_that_was_fitted_can_be_analysed():
+    field = blank("plane")
+    obs = scattered(field, 150).eval("f = sin(x / 2) * cos(y / 3)")
+    fit = field.damp.fit(obs, xdamp.Matern(3, 1.0, nu=0.5), obs_error=0.03)
+    assert fit.prior.nu > 1 and miss(field.damp.assimilate(obs, fit), np.cos(field.y / 3) * np.sin(field.x / 2)) < 0.1
