@@ -147,3 +147,9 @@ def test_screening_cross_validation_and_a_saved_fit(tmp_path):
     fit.save(tmp_path / "fit.nc")
     found = field.damp.assimilate(obs, xdamp.load_fit(tmp_path / "fit.nc"))
     assert found.equals(field.damp.assimilate(obs, fit)) and miss(found - field, dense.increment) < 0.15
+
+
+def test_a_direction_takes_no_ensemble():
+    field, obs, prior, _ = case("alone")
+    with pytest.raises(xdamp.InputError, match="two components"):
+        field.rename("wdir").damp.assimilate(obs.rename(columns={"f": "wdir"}).abs(), prior)

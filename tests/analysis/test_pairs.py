@@ -1,4 +1,4 @@
-"""Every pair of features, with each engine: the dense answer, or a refusal at the call."""
+"""Every pair of features, with each engine: the dense answer, a refusal at the call, or a warning."""
 
 from functools import cache
 from itertools import combinations
@@ -88,6 +88,10 @@ def test_a_pair_equals_the_dense_solve(features, method):
         for each in (field, field.chunk()):
             with dask.config.set(scheduler=refuse), pytest.raises(xdamp.InputError, match=r'sum.*"3dvar"'):
                 each.damp.posterior(obs, method=method, **given)
+        return
+    if method == "message-passing" and features == ("time", "errors"):
+        with pytest.warns(xdamp.ConvergenceWarning, match="errors far below sigma"):
+            assert not field.damp.posterior(obs, method=method, **given).diagnostics.converged
         return
     found = field.damp.posterior(obs, method=method, **given)
     assert np.array_equal(found.observations.status == "used", is_good)

@@ -52,5 +52,7 @@ def test_real_mountain_stations_are_kept(data):
     terrain = forecast.copy(data=height.values).assign_attrs(height.attrs)
     obs = pd.read_csv(data / "synop_europe_20181120T12.csv").dropna()[["lat", "lon", "elevation", "t2m"]]
     given = {"obs_error": 1.5, "terrain": terrain, "qc": True, "method": "3dvar"}
-    high = forecast.damp.posterior(obs, xdamp.Matern(280, 1.6), **given).observations.query("elevation > 1800")
+    high = forecast.damp.posterior(obs, xdamp.Matern(280, 1.6), **given).observations.query(
+        "elevation > 1800"
+    )
     assert len(high) == 33 and (high.status == "used").all()

@@ -159,5 +159,10 @@ def test_the_analysis_as_a_function_on_a_tripolar_grid():
     field, prior = samples.tripolar(15.0), xdamp.Matern(2500, 1.0)
     obs = pd.DataFrame({"lat": [85.0, 80, 70, 10], "lon": [10.0, 200, 100, 3], "value": [1.0, 2, -1, 3]})
     with jax.enable_x64(True):
-        found = np.asarray(jax.jit(xdamp.analysis_function(field, obs, prior))(field.values, obs.value.values, 0.3))
-    assert miss(found - field.values, field.damp.assimilate(obs, prior, obs_error=0.3, method="exact") - field) < 1e-5
+        found = np.asarray(
+            jax.jit(xdamp.analysis_function(field, obs, prior))(field.values, obs.value.values, 0.3)
+        )
+    assert (
+        miss(found - field.values, field.damp.assimilate(obs, prior, obs_error=0.3, method="exact") - field)
+        < 1e-5
+    )

@@ -160,7 +160,9 @@ def test_diffusion_keeps_its_spectrum_at_one_time_and_across_windows(times, meth
     steady = np.linalg.inv(t) / kappa2 / (2 / (np.pi * (4 + kappa2)) * ellipk(16 / (4 + kappa2) ** 2))
     carry = np.linalg.solve(eye + step / 2 * t, eye - step / 2 * t)
     lags = np.array([np.linalg.matrix_power(carry, lag) @ steady for lag in range(times)])
-    covariance = lags[abs(np.arange(times)[:, None] - np.arange(times))].swapaxes(1, 2).reshape(16 * times, -1)
+    covariance = (
+        lags[abs(np.arange(times)[:, None] - np.arange(times))].swapaxes(1, 2).reshape(16 * times, -1)
+    )
     inner = field[:, 1:-1, 1:-1]
     obs = scattered(inner, 40).assign(f=np.random.default_rng(1).normal(size=40))
     dense = lattice.solve(covariance, lattice.reading(inner, obs), obs.f, 0.3)
@@ -181,7 +183,9 @@ def test_precise_tracks_in_time_take_few_iterations():
     obs["f"] += 0.05 * np.random.default_rng(0).normal(size=len(obs))
     found = field.damp.posterior(obs, xdamp.Matern(200, 1.0, timescale="10D"), obs_error=0.05)
     covariance = lattice.separable(field, 1.0, lattice.in_time(field, 240), lattice.horizontal(field, 200))
-    assert miss(found.mean, lattice.solve(covariance, lattice.reading(field, obs), obs.f, 0.05).increment) < 1e-3
+    assert (
+        miss(found.mean, lattice.solve(covariance, lattice.reading(field, obs), obs.f, 0.05).increment) < 1e-3
+    )
     assert found.diagnostics.iterations <= 40
 
 
@@ -189,4 +193,7 @@ def test_a_smoothness_that_was_fitted_can_be_analysed():
     field = blank("plane")
     obs = scattered(field, 150).eval("f = sin(x / 2) * cos(y / 3)")
     fit = field.damp.fit(obs, xdamp.Matern(3, 1.0, nu=0.5), obs_error=0.03)
-    assert fit.prior.nu > 1 and miss(field.damp.assimilate(obs, fit), np.cos(field.y / 3) * np.sin(field.x / 2)) < 0.1
+    assert (
+        fit.prior.nu > 1
+        and miss(field.damp.assimilate(obs, fit), np.cos(field.y / 3) * np.sin(field.x / 2)) < 0.1
+    )

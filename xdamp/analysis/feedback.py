@@ -91,7 +91,7 @@ class Recorder:
                     time[is_near & (part.sites.variable == number)], minlength=len(variable.state)
                 )
                 is_blank = np.isnan(variable.state).reshape(len(counts), -1).all(1)
-                self._blank += np.count_nonzero((counts * is_blank)[self._kept])
+                self._blank += int(np.count_nonzero((counts * is_blank)[self._kept]))
 
     def _note_range(self, part: Slice, means: np.ndarray) -> None:
         for number, (plan, variable, mean) in enumerate(

@@ -232,6 +232,7 @@ def _has_map_of(analysis: Analysis, other: Analysis, workspace: Workspace) -> bo
     ours, theirs = analysis.slice, other.slice
     return (
         all(term.has_size_of(each) for term, each in zip(ours.terms, theirs.terms, strict=True))
+        and all(ours.trend.is_flat)  # A lapse rate's prior follows each slice's innovations.
         and all(map(_are_alike, ours.variables, theirs.variables))
         and analysis.problem(workspace).shares_matrix(other.problem(workspace))
         and np.array_equal(ours.design, theirs.design, equal_nan=True)
@@ -240,6 +241,5 @@ def _has_map_of(analysis: Analysis, other: Analysis, workspace: Workspace) -> bo
 
 def _are_alike(ours: Variable, theirs: Variable) -> bool:
     pairs = [(a.field, b.field) for a, b in zip(ours.covariates, theirs.covariates, strict=True)]
-    return all(
-        np.array_equal(*pair, equal_nan=True) for pair in (*pairs, np.isnan([ours.state, theirs.state]))
-    )
+    pairs.append((np.isnan(ours.state), np.isnan(theirs.state)))
+    return all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xdamp import observations, units
 from xdamp.analysis.subjects import Settings, Subject
+from xdamp.analysis.terrain import elevations
 from xdamp.analysis.windows import Window
 from xdamp.errors import InputError
 from xdamp.grids import find_grid
@@ -57,7 +58,6 @@ def match_reports(
     settings: Settings,
     joined: tuple[Hashable | None, Hashable | None],
     covariates: int,
-    elevation: np.ndarray | None,
     detail: bool,
 ) -> Matched:
     """``joined`` are the dimensions of time and level that are solved jointly, or None."""
@@ -75,20 +75,33 @@ def match_reports(
         joint_time=joined[0] is not None,
         joint_level=joined[1] is not None,
     )
+    places = places_of(reports, subject, matches, joined, settings, covariates)
+    reports = replace(reports, status=np.where(reports.status == 0, matches.status, reports.status))
+    return Matched(reports, matches, places)
+
+
+def places_of(
+    reports: Reports,
+    subject: Subject,
+    matches: Matches,
+    joined: tuple[Hashable | None, Hashable | None],
+    settings: Settings,
+    covariates: int,
+    numbers_serve: bool = False,
+) -> Places:
+    """With ``numbers_serve``, a covariate that is one number holds where there is no column for it."""
     time, level = (
         None if dim is None else np.zeros(len(reports)) if position is None else position.astype(float)
         for dim, position in zip(joined, (matches.time_position, matches.level_position), strict=True)
     )
+    elevation = None if settings.terrain is None else elevations(reports.table, subject.name)
     if settings.terrain is not None and elevation is None:
         elevation = np.full(len(reports), np.nan)
-    values = own_covariates(reports, whole(subject.prior).covariates, covariates)
-    reports = replace(reports, status=np.where(reports.status == 0, matches.status, reports.status))
-    return Matched(reports, matches, Places(reports.y, reports.x, None, time, level, elevation, values))
+    values = _own_covariates(reports, whole(subject.prior).covariates, covariates, numbers_serve)
+    return Places(reports.y, reports.x, None, time, level, elevation, values)
 
 
-def own_covariates(
-    reports: Reports, covariates: Any, count: int, numbers_serve: bool = False
-) -> np.ndarray | None:
+def _own_covariates(reports: Reports, covariates: Any, count: int, numbers_serve: bool) -> np.ndarray | None:
     """(reports, count): each report's own values, or NaN."""
     if not count:
         return None

@@ -155,6 +155,7 @@ def with_spread(members: Any, std: Any, axis: int) -> Any:
     Members that also gave the gain keep too little spread, and they have none of the prior's other terms.
     """
     mean, spread = members.mean(axis, float, keepdims=True), members.std(axis, float, ddof=1, keepdims=True)
+    std = np.sqrt(np.square(std).mean(axis, keepdims=True))  # One for all, or their mean would move.
     is_varied = spread > _FAINT * std  # Or the scaling would blow up the members' rounding errors.
     scaled = mean + (members - mean) * std / np.where(is_varied, spread, 1.0)
     return np.where(is_varied, scaled, members).astype(members.dtype)

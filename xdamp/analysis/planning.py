@@ -174,6 +174,10 @@ class Planner:
                 raise InputError(
                     "An Ensemble cannot be used with transform= or positive=True. Use bounds= instead."
                 )
+            if isinstance(self.variables[number].link, link.Angle):
+                raise InputError(
+                    "An Ensemble cannot be used for a direction. Analyse the two components instead."
+                )
             members[number], dim = placed_members(term.members, self._subjects[number].field, self._grid)
             self.member_dim = dim or self.member_dim
         self.members.append(members)

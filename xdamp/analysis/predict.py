@@ -10,11 +10,10 @@ import xarray as xr
 
 from xdamp import observations, units
 from xdamp.analysis.jobs import Job
-from xdamp.analysis.matched import own_covariates
+from xdamp.analysis.matched import places_of
 from xdamp.analysis.members import with_spread
 from xdamp.analysis.outcome import Outcome
 from xdamp.analysis.targets import Targets
-from xdamp.analysis.terrain import elevations
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.io.tables import columns
 from xdamp.io.tables.numbers import as_numbers
@@ -22,7 +21,6 @@ from xdamp.observations import Matches, Reports
 from xdamp.observations.levels import level_column, vertical_axis
 from xdamp.priors.domain import Places, joined_places
 from xdamp.priors.link import Link, Logarithm, SquareRoot
-from xdamp.priors.prior import whole
 from xdamp.times import valid_time
 
 
@@ -94,16 +92,10 @@ def _wanted(outcome: Outcome, variable: int, reports: Reports) -> _Wanted:
         joint_time=request.time_dim is not None,
         joint_level=axis is not None,
     )
-    elevation = None if request.plan.terrain is None else elevations(reports.table, field.name)
-    if request.plan.terrain is not None and elevation is None:
-        elevation = np.full(len(reports), np.nan)
     count = max(len(each.covariates) for each in request.plan.variables)
-    covariates = own_covariates(reports, whole(subject.prior).covariates, count, numbers_serve=True)
-    time, level = (
-        None if each is None else each.astype(float)
-        for each in (matches.time_position, matches.level_position)
-    )
-    places = Places(reports.y, reports.x, np.full(len(reports), variable), time, level, elevation, covariates)
+    joined = request.time_dim, None if matches.level_position is None else matches.level_dim
+    places = places_of(reports, subject, matches, joined, request.settings, count, numbers_serve=True)
+    places = places._replace(variable=np.full(len(reports), variable))
     return _Wanted(dims, matches, places, reports.error)
 
 

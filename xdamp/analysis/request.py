@@ -120,10 +120,9 @@ def make_request(
     """
     field, grid = subjects[0].field, find_grid(subjects[0].field)
     _check_alike(subjects, grid)
-    heights = [
-        None if settings.terrain is None else elevations(each.reports.table, each.name) for each in subjects
-    ]
-    has_elevations = any(each is not None for each in heights)
+    has_elevations = settings.terrain is not None and any(
+        elevations(each.reports.table, each.name) is not None for each in subjects
+    )
     if settings.terrain is not None and not has_elevations and any(len(each.reports) for each in subjects):
         warn(
             "The reports have no 'elevation' column, so each is taken to lie on the terrain, and no lapse "
@@ -153,10 +152,7 @@ def make_request(
         for subject in subjects:
             observations.warn_if_vector_near_pole(subject.field, subject.reports)
     columns = max(len(each.covariates) for each in planner.variables)
-    matched = [
-        match_reports(each, settings, (time_dim, level_dim), columns, height, detail)
-        for each, height in zip(subjects, heights, strict=True)
-    ]
+    matched = [match_reports(each, settings, (time_dim, level_dim), columns, detail) for each in subjects]
     needs = planner.needs(time_dim, level_dim)
     if isinstance(settings.method, Exact) and needs.dense_because:
         needs = needs._replace(reports=sum(each.most_in_a_slice(field, spans) for each in matched))

@@ -157,13 +157,9 @@ def find_subjects(
                 f"operator={instrument!r} must be a JAX function of the field's values at the reports."
             )
         error, fit = setting_for(name, obs_error, "obs_error"), _fit_for(name, prior)
-        stored = (
-            error
-            if isinstance(error, FittedError)
-            else None
-            if error is not None or fit is None
-            else fit._error(name)
-        )
+        stored = error if isinstance(error, FittedError) else None
+        if error is None and fit is not None:
+            stored = fit._error(name)
         is_open = will_fit or own == AUTO or not own._is_complete
         reports = observations.collect(
             obs,

@@ -89,13 +89,9 @@ def _encoded(value: Any, maps: list[Any]) -> Any:
         return [_encoded(each, maps) for each in value]
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"kind": "duration", "iso": pd.Timedelta(value).isoformat()}
-    return (
-        value.item()
-        if isinstance(value, np.generic)
-        else os.fspath(value)
-        if isinstance(value, os.PathLike)
-        else value
-    )
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _storable(value: Any) -> xr.Dataset:

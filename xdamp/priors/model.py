@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,8 +44,9 @@ def _bytes(tree: Any) -> float:
     return sum(map(_bytes, tree)) if isinstance(tree, tuple) else tree.nbytes
 
 
-_models = _Recent(8, lambda _: 1)
-_solvers = _Recent(2e9, lambda solver: _bytes(solver) + 1e8)
+# Small ones are kept in numbers, since a sea may have a coast for each of its levels.
+_models = _Recent(8, lambda model: np.clip(prod(model.shape) / 1e6, 0.1, 1))
+_solvers = _Recent(2e9, lambda solver: _bytes(solver) + 2e7)
 
 
 class Shape(NamedTuple):

@@ -92,8 +92,8 @@ class LatticeTerm(ABC):
         )
 
     def has_size_of(self, other: Any) -> bool:
-        """Whether another slice's term turns its latent field into the same increment."""
-        return np.array_equal(self.sigma, other.sigma)  # type: ignore[attr-defined]
+        """Whether another slice's term is known to turn its latent field into the same increment."""
+        return False
 
     def reading(self, sites: Sites) -> Interpolation:
         """From (times, levels, *mesh), for the field of unit variance."""

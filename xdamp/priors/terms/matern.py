@@ -56,6 +56,9 @@ class MaternTerm(LatticeTerm):
     def variance_by_level(self) -> np.ndarray:
         return np.square(self.sigma).mean((0, *range(2, self.sigma.ndim)))
 
+    def has_size_of(self, other: Any) -> bool:
+        return np.array_equal(self.sigma, other.sigma)
+
     def _share(self, sites: Sites) -> np.ndarray | float:
         """How much of the term each site has."""
         return 1.0 if self.domain.variables == 1 else (sites.variable == self.variable)[:, None]

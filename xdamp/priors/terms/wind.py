@@ -117,6 +117,9 @@ class WindTerm(LatticeTerm):
     def has_variance_map(self) -> bool:
         return False
 
+    def has_size_of(self, other: "WindTerm") -> bool:
+        return np.array_equal(self.sigma, other.sigma)
+
     def _turn(self, variable: np.ndarray | int) -> np.ndarray:
         """The direction of the derivative that gives a component, anticlockwise from the first
         component's.
