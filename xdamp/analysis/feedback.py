@@ -44,7 +44,8 @@ class Recorder:
         self._gross: dict[int, tuple[float, float]] = {}
         self._short: list[tuple[int, float, bool]] = []
         self._impossible: dict[int, float] = {}
-        self._undetermined = self._stranded = self._blank = 0
+        self._blank: list[np.ndarray] = []  #: The rows of the reports of each slice that is all NaN.
+        self._undetermined = self._stranded = 0
         self._overshoot = 0.0
 
     def enter(self, analysis: Analysis, estimate: Estimate, mean: np.ndarray) -> np.ndarray | None:
@@ -83,15 +84,12 @@ class Recorder:
         return moved
 
     def _note_blank(self, part: Slice) -> None:
-        """Other slices may use the same reports, which are then not counted as dropped."""
         is_near, time = part.used | (part.status == Status.MASKED_CELL), part.reports.nearest_time
-        for number, variable in enumerate(part.variables):
-            if part.domain.valid is not None:
-                counts = np.bincount(
-                    time[is_near & (part.sites.variable == number)], minlength=len(variable.state)
-                )
-                is_blank = np.isnan(variable.state).reshape(len(counts), -1).all(1)
-                self._blank += int(np.count_nonzero((counts * is_blank)[self._kept]))
+        for number, variable in enumerate(part.variables if part.domain.valid is not None else ()):
+            own = is_near & (part.sites.variable == number)
+            for each in range(self._kept.start, self._kept.stop):
+                if np.isnan(variable.state[each]).all():
+                    self._blank.append(part.reports.rows[own & (time == each)])
 
     def _note_range(self, part: Slice, means: np.ndarray) -> None:
         for number, (plan, variable, mean) in enumerate(
@@ -116,9 +114,11 @@ class Recorder:
                 f"The analysis of {name!r} reaches {value:.4g}, which that quantity cannot. Give the prior "
                 f"bounds=({low:g}, {None if np.isinf(high) else f'{high:g}'}), or leave the prior out."
             )
-        if self._blank:
+        found = join(list(self._groups.values()))
+        # Reports that no other slice used are warned of as dropped.
+        if blank := sum(np.isin(rows, found.rows[found.status == 0]).any() for rows in self._blank):
             warn(
-                f"The background is all NaN in {self._blank:,} slice(s) that have reports, so the analysis "
+                f"The background is all NaN in {blank:,} slice(s) that have reports, so the analysis "
                 "is NaN there. Fill those slices, or give the prior a mean=.",
                 ObservationWarning,
             )
@@ -153,7 +153,7 @@ class Recorder:
                 "values, and start from a background where it has a slope.",
                 ConvergenceWarning,
             )
-        return join(list(self._groups.values()))
+        return found
 
     def _warn_short(self) -> None:
         iterations, residual, tight = (max(part) for part in zip(*self._short, strict=True))
