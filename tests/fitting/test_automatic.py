@@ -1,5 +1,7 @@
 """The automatic model finds what a truth was made of, adds nothing else, and says what it did."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -185,3 +187,20 @@ def test_crowded_reports_with_independent_errors_keep_their_weight():
     assert rmse(plane(24).damp.assimilate(reports).where(inside), truth) < 1.05 * rmse(
         best.where(inside), truth
     )
+
+
+def test_a_radar_that_sees_half_of_the_rain_is_corrected_without_a_warning():
+    rain = np.maximum(drawn(6, 8) + 0.5, 0) ** 2
+    radar = (rain / 1.9).rename("rain").assign_attrs(units="mm")
+    gauges = reports_of(rain * np.exp(0.1 * drawn(1, 9)), 200, 8, 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", xdamp.ObservationWarning)
+        assert rmse(radar.damp.assimilate(gauges), rain) < 0.3 * rmse(radar, rain)
+
+
+def test_a_fit_with_terrain_is_refused_without_it(tmp_path):
+    terrain = (300 * drawn(6, 10)).assign_attrs(units="m")
+    reports = reports_of(drawn(8, 11), 100, 11, 0.3).assign(elevation=np.linspace(0, 1000, 100))
+    plane(SIZE).damp.fit(reports, "auto", terrain=terrain).save(tmp_path / "fit.nc")
+    with pytest.raises(xdamp.InputError, match="same terrain="):
+        plane(SIZE).damp.assimilate(reports, xdamp.load_fit(tmp_path / "fit.nc"))

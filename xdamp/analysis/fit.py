@@ -55,7 +55,7 @@ def fit(
         for each in zip(*map(found.get, names), strict=True)
     )
     trials = tuple(trial for result in results for trial in result.trials)
-    return Fit(*figures, _trials=trials, _error_factor=factor)  # type: ignore[misc]
+    return Fit(*figures, _trials=trials, _error_factor=factor, _had_terrain=settings.terrain is not None)  # type: ignore[misc]
 
 
 def completed(subjects: Sequence[Subject], settings: Settings, refit: bool = False) -> list[Subject]:

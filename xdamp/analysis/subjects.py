@@ -157,6 +157,8 @@ def find_subjects(
                 f"operator={instrument!r} must be a JAX function of the field's values at the reports."
             )
         error, fit = setting_for(name, obs_error, "obs_error"), _fit_for(name, prior)
+        if fit is not None and fit._had_terrain and settings.terrain is None:
+            raise InputError("This prior was fitted with the terrain. Pass the same terrain= here.")
         stored = error if isinstance(error, FittedError) else None
         if error is None and fit is not None:
             stored = fit._error(name)

@@ -74,6 +74,7 @@ class Fit:
     _trials: tuple[Trial, ...] = field(default=(), kw_only=True)
     #: What the reports' own errors were multiplied by, if ``obs_error`` has a value for each.
     _error_factor: Any = field(default=1.0, kw_only=True)
+    _had_terrain: bool = field(default=False, kw_only=True)
 
     def save(self, path: Any) -> None:
         """Write the fit, with its maps and any members, to a NetCDF file that `load_fit` reads.

@@ -21,6 +21,7 @@ _FACTORS = {
 }
 #: Biases that a sound background can have, in kelvin, in pascals, and otherwise as a share of its size.
 _USUAL_KELVIN, _USUAL_PASCALS, _USUAL_SHARE = 8.0, 1000.0, 0.1
+_RAIN_UNITS = ("mm", "kg m-2", "mm h-1", "mm day-1", "kg m-2 s-1")
 
 
 def warn_if_shared_error(value: np.ndarray, background: np.ndarray, spread: float, units: object) -> None:
@@ -79,6 +80,9 @@ def _factor(value: np.ndarray, background: np.ndarray, spread: float, units: obj
     )
     has_rival_units = comparable(units, "m s-1") or comparable(units, "m")
     least = 1.7 if (follows or has_rival_units) and not is_celsius else 6
+    # Radars and forecasts are often out by two or three times in rain, and no two of its units are so close.
+    if any(same(units, each) for each in _RAIN_UNITS):
+        least = 6
     return factor if not 1 / least < abs(factor) < least or (factor < 0 and follows) else None
 
 
