@@ -88,7 +88,7 @@ def test_a_saved_fit_gives_the_same_analysis(two_scales, tmp_path):
 def test_a_named_engine_gets_a_model_that_it_can_solve(two_scales):
     truth, reports, _ = two_scales
     found = plane(96).damp.posterior(reports, method="message-passing")
-    assert len(found.prior.terms) == 1
+    assert found.mean.xdamp_method == "message-passing" and found.mean.xdamp_prior.count("Matern") == 1
     assert rmse(found.mean, truth) < 0.3 * float(truth.std())
 
 
