@@ -43,9 +43,7 @@ def suite_job(name: str) -> tuple[xr.DataArray, pd.DataFrame, dict[str, Any]]:
 
 
 def beside(work: Callable[[], xdamp.Posterior], one_term: Callable[[], Any], copies: int = 1) -> list[str]:
-    """``work`` against ``copies`` of a one-term analysis, which runs second so that the peak is not its
-    own.
-    """
+    """``work`` against ``copies`` of a one-term analysis, which runs after the peak has been read."""
     found = work().diagnostics
     assert found.converged.all()
     iterations, taken, peak = int(found.iterations.max()), seconds(lambda: work().mean), peak_bytes()
@@ -73,9 +71,7 @@ def automatic(job: str) -> list[str]:
 
 
 def levels(count: str) -> list[str]:
-    """A 1 degree ocean with two continents and a sloping floor, and 5,000 profiles with a value at each
-    level.
-    """
+    """A 1 degree ocean with two continents and a sloping floor, and 5,000 whole profiles."""
     depth = xr.DataArray(np.geomspace(50, 2050, int(count)) - 45, dims="depth", attrs={"units": "m"})
     field = globe(180, 360).expand_dims(depth=depth.values).assign_coords(depth=depth)
     floor = 4000 * (np.cos(np.radians(2 * field.lon)) + 0.6) * (abs(field.lat) < 75)

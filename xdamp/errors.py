@@ -30,9 +30,7 @@ _said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 @contextmanager
 def each_warning_once() -> Iterator[None]:
-    """For work on many slices or folds, which have much the same to say. Warnings that differ in numbers
-    are one.
-    """
+    """For work on many slices or folds. Warnings that differ only in their numbers count as one."""
     token = _said.set(set() if _said.get() is None else _said.get())
     try:
         yield

@@ -138,7 +138,7 @@ def test_icon_with_its_grid_file(tmp_path, kind):
         xdamp.open_field(path)
     field = xdamp.open_field(path, grid=tmp_path / "grid.nc")
     np.testing.assert_allclose(field, smooth(field.lat, field.lon), atol=1e-6)
-    save(as_cf({"t": field}, xr.Dataset(), "test"), tmp_path / "saved.nc")
+    save(as_cf({"t": {"t": field}}, xr.Dataset(), "test"), tmp_path / "saved.nc")
     saved = xdamp.open_field(tmp_path / "saved.nc")
     np.testing.assert_allclose(saved.damp.cell_area(), field.damp.cell_area())
     assert saved.damp.cell_area().sum() == pytest.approx(1e6 * SPHERE)

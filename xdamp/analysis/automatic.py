@@ -1,6 +1,4 @@
-"""The automatic model, between the labels and the choice: what is offered to it, and the prior that it
-makes.
-"""
+"""The labelled side of the automatic model: what is offered to the choice, and the prior that it makes."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -39,8 +37,7 @@ from xdamp.priors.terms.wind import WindTerm
 from xdamp.priors.wind import Wind
 from xdamp.times import valid_time
 
-#: The most cells that the model joins in one solve, and the latent values that it lets the exact engine
-#: multiply.
+#: The most cells joined in one solve, and the most latent values that the exact engine may multiply.
 _MOST_JOINED, _EXACT_WORK = 6e7, 3e8
 #: A window of a long series holds up to about this many times, or eight overlaps if that is more.
 _LONGEST_WINDOW = 110

@@ -234,9 +234,7 @@ def _with_window_axis(result: dict[str, Any], name: str) -> np.ndarray:
 
 
 class Runner:
-    """Runs a request's tasks. An eager posterior keeps each slice's analysis, which later tasks then
-    start from.
-    """
+    """Runs a request's tasks. An eager posterior keeps each slice's analysis for later tasks."""
 
     def __init__(self, request: Request, progress: bool | None) -> None:
         self.request, self.progress, self.workspace = request, progress, Workspace()

@@ -27,8 +27,7 @@ class Feedback(NamedTuple):
 
     rows: np.ndarray
     status: np.ndarray
-    #: (5, rows) over the slices: how many gave values; their background, analysis and error; neighbour
-    #: checks.
+    #: (5, rows) over the slices: the count of values, background, analysis, error and neighbour checks.
     sums: np.ndarray | None
 
     def take(self, rows: np.ndarray) -> "Feedback":

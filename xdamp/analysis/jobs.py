@@ -54,9 +54,8 @@ class Job:
     reports: list[SliceReports]
     window: Window
     times: np.ndarray
-    axes: tuple[
-        Hashable | None, ...
-    ]  #: The dimensions of a slice's times, levels and grid, where it has them.
+    #: The dimensions of a slice's times, levels and grid, where it has them.
+    axes: tuple[Hashable | None, ...]
     members: list[list[xr.Variable | None]]
     ensemble: tuple[Hashable, int] | None  #: The dimension and count of members, if the background is they.
 

@@ -131,9 +131,7 @@ def grid_angles(field: xr.DataArray, y: np.ndarray, x: np.ndarray) -> np.ndarray
 
 
 def turned_to_grid(subjects: Sequence[Subject], wind: Components) -> list[Subject]:
-    """With eastward and northward reports turned to lie along the grid's axes, as the field's components
-    do.
-    """
+    """With eastward and northward reports turned to the grid's axes, like the field's components."""
     found, u, v = list(subjects), subjects[wind.u].reports, subjects[wind.v].reports
     if not wind.follows_grid or subjects[wind.u].reports_follow_grid or not (len(u) or len(v)):
         return found

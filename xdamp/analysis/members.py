@@ -74,9 +74,7 @@ def _extra_dim(members: xr.DataArray, field: xr.DataArray, grid: Grid) -> Hashab
 
 
 def placed_members(members: Any, field: xr.DataArray, grid: Grid) -> tuple[xr.Variable, Hashable | None]:
-    """Along ``MEMBER`` and some of the field's dimensions; and the field's own dimension, if it is the
-    ensemble.
-    """
+    """Along ``MEMBER`` and some of the field's dimensions; and the field's own member dimension, if any."""
     members = choose(members, field.name, _ROLE)
     dim, unit = _extra_dim(members, field, grid), members.attrs.get("units")
     is_field = dim in field.dims and members[dim].variable.equals(field[dim].variable)

@@ -18,9 +18,7 @@ class Posterior:
     """
 
     def __init__(self, rest: xr.Dataset | None, outcomes: list[Outcome], order: list[Hashable]) -> None:
-        """``rest`` is the background, if it is a Dataset, and ``order`` has the names of what was
-        analysed.
-        """
+        """``rest`` is the background if that is a Dataset, and ``order`` names what was analysed."""
         self._rest, self._outcomes, self._order = rest, outcomes, order
 
     def __repr__(self) -> str:

@@ -102,9 +102,7 @@ def _wanted(outcome: Outcome, variable: int, reports: Reports) -> _Wanted:
 def _served(
     outcome: Outcome, wanted: _Wanted, job: Job, index: dict[Hashable, int]
 ) -> tuple[np.ndarray, np.ndarray, Places]:
-    """The places that one slice predicts, and its share of each: one between levels that are apart has
-    two.
-    """
+    """The places that one slice predicts, and its share of each. Unjoined levels share a place."""
     matches = wanted.matches
     rows = matches.rows(tuple(index[dim] for dim in matches.dims))
     places, share = wanted.places.take(rows), np.ones(len(rows))
@@ -175,9 +173,7 @@ def predict_reports(outcome: Outcome, reports: dict[int, Reports]) -> dict[int, 
 def _own_error(
     outcome: Outcome, variable: int, given: np.ndarray | None, mean: np.ndarray
 ) -> np.ndarray | float:
-    """In the state's units: the places' own errors, or else the typical one of the reports that were
-    analysed.
-    """
+    """In the state's units: the places' own errors, or else the analysed reports' typical one."""
     reports, plan = outcome.request.matched[variable].reports, outcome.request.plan.variables[variable]
     if reports.error is None or plan.operator is not None or not (reports.status == 0).any():
         return 0.0

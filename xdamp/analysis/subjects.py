@@ -199,9 +199,7 @@ def _stated(name: Hashable, prior: Any, is_sole: bool) -> Any:
 def assign_priors(
     fields: Mapping[Hashable, xr.DataArray], observed: Sequence[Hashable], prior: Any, settings: Settings
 ) -> dict[Hashable, Any]:
-    """Each variable's prior, with only the terms that apply to it. A term that joins several is one
-    object.
-    """
+    """Each variable's prior, with only its own terms. A term that joins several is one object."""
     shared: list[tuple[Any, Any]] = []
     members = open_members(settings.ensemble, list(fields))
     extra = None if members is None else Ensemble(members)

@@ -92,8 +92,7 @@ class Targets:
         for name, field in offered.items():
             is_height = is_height_name(name) or is_height_name(field.attrs.get("standard_name", ""))
             if field is where and not is_height:
-                # Whatever it is called, a field of lengths is taken as the terrain, and so is one without
-                # units.
+                # Whatever its name, a field of lengths or one without units is taken as the terrain.
                 unit = field.attrs.get("units")
                 is_height = is_convertible(unit, "m") or (unit is None and bool(field.max() > field.min()))
             if is_height and name not in analysed and {*grid.dims} <= {*field.dims}:

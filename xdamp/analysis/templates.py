@@ -58,9 +58,7 @@ def rounded(value: float) -> float:
 
 
 def rebuilt(subjects: Sequence[Subject], change: Callable[[Any, int], Any]) -> list[Subject]:
-    """With each `Matern` and `Ensemble` changed, given its variable's number. What was shared stays
-    shared.
-    """
+    """With each `Matern` and `Ensemble` changed, given its variable's number. Shared terms stay shared."""
     shared: dict[int, Any] = {}
 
     def term_of(term: Any, number: int) -> Any:
@@ -169,9 +167,7 @@ def _with_stand_ins(term: Any, names: set[str], grid: Grid) -> Any:
 
 
 def with_unit_loadings(sample: Sample, request: Request) -> tuple[Sample, list[tuple[float, float]]]:
-    """With each term's loadings divided by its typical sigma; and each term's typical lengthscale and
-    sigma.
-    """
+    """With each term's loadings over its typical sigma; and each term's typical lengthscale and sigma."""
     loadings, typical = [], []
     for plan, loading in zip(request.plan.terms, sample.loadings, strict=True):
         length = float(np.nanmedian(request.layers[plan.lengthscale].values))
@@ -282,9 +278,7 @@ def shape_settings(kernel: Kernel, names: set[str]) -> dict[str, Any]:
 def fitted_error(
     request: Request, variable: int, model: Model, spread: Any = None, shared: float = 0.0
 ) -> tuple[Any, float]:
-    """For ``obs_error=``, and the factor on the reports' own errors. ``spread`` is a fitted error's map,
-    if any.
-    """
+    """For ``obs_error=``, and the factor on the reports' own errors. ``spread`` is the error's map."""
     subject, own = request.subjects[variable], model.of(ErrorOf(variable))
     reports, factor = subject.reports, float(np.exp(own.get("factor", 0.0)))
     known = np.zeros(0) if reports.error is None else reports.error[reports.status == 0]

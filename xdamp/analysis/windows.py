@@ -25,9 +25,7 @@ ONE_TIME = Window(range(1), range(1))
 
 
 def windows(steps: np.ndarray) -> list[Window]:
-    """``steps`` say by how many factors of e the slowest scale's correlation falls from each time to the
-    next.
-    """
+    """``steps`` are the factors of e by which the slowest correlation falls between times."""
     times = np.append(0, np.cumsum(np.minimum(steps, 2 * OVERLAP)))
     overlap = int(np.ceil(OVERLAP / np.median(steps)))
     count = max(1, len(times) // max(_SHORTEST, 3 * overlap))

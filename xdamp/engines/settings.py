@@ -319,12 +319,9 @@ def as_engine(method: str | Engine | None) -> Engine | None:
 
 
 def choose_engine(named: Engine | None, needs: Needs) -> Engine:
-    """A named engine is obeyed or refused. Otherwise message passing gets the problems that it solves
-    well.
-    """
+    """A named engine is obeyed or refused. Otherwise message passing gets what it solves well."""
     if named is None:
-        # Across times its cycle is slow on precise reports, but 3D-Var's preconditioner is poor for
-        # diffusion.
+        # Across times its cycle is slow on precise reports, but 3D-Var is slower still for diffusion.
         is_quick = not needs.joins_times or needs.has_diffusion
         return MessagePassing() if is_quick and not MessagePassing()._refusal(needs) else ThreeDVar()
     named._refuse(needs)

@@ -39,17 +39,15 @@ class _Rule(NamedTuple):
 
     hidden: int = 0  #: Parameters that it has beside its free ones, such as a choice among a few values.
     worthwhile: float = 0.002  #: The least gain for each report, which is about that share of the error.
-    harm: float = (
-        0.3  #: It may raise the RMS error by this share over the root of the count, which is chance.
-    )
+    #: It may raise the RMS error by this share over the root of the count, which is chance.
+    harm: float = 0.3
     is_required: bool = False
 
 
 _USUAL, _CHOSEN = _Rule(), _Rule(hidden=1)
 #: A spread that follows the real one is worth having even if the mean gains nothing from it.
 _SPREAD = _Rule(harm=inf)
-#: The analysis finds a multiple of the background from its finest scales, and then applies it across the
-#: gaps.
+#: A multiple of the background is found from its finest scales, and then applied across the gaps.
 _OF_BACKGROUND = _Rule(worthwhile=0.012)
 
 
@@ -132,9 +130,7 @@ class _Chooser:
         return self._best.model
 
     def _with_features(self, sample: Sample) -> Sample:
-        """With the logarithms of the features in place of their values, and the covariates that may be
-        tried.
-        """
+        """With the features as logarithms, and with the covariates that may be tried."""
         logs = {name: np.zeros(sample.size) for name in (*sample.features, BY_LEVEL)}
         covariates = sample.covariates | {name: np.zeros(sample.size) for name in TRENDS}
         for variable in self._variables:
@@ -402,8 +398,7 @@ class _Chooser:
             len(best.evaluation.rows),
             self._first,
         )
-        # A parameter of a rich model that the reports leave open does no harm, since each addition was
-        # tested.
+        # Each addition was tested, so a rich model's uncertain parameter does no harm.
         is_first = not any(trial.is_kept for trial in self._choice.trials)
         doubts = (
             estimation.doubts(best._replace(converged=True), self._ranges, self._sample) if is_first else []

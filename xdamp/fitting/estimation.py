@@ -194,9 +194,7 @@ def without_needless_constants(
 
 
 def _tamed(likelihood: Likelihood, best: Optimum, neutral: Model, ranges: Ranges) -> Estimate | None:
-    """Errors that leave out what the grid cannot resolve are made up for by a wild field, which this
-    undoes.
-    """
+    """Undo the wild field that makes up for errors which leave out what the grid cannot resolve."""
     model, owner, error = best.model, best.model.parts[0].owner, (ErrorOf(0), "factor")
     length, sigma = (owner, "lengthscale"), (owner, "sigma")
     if error not in model.values or error in model.free or sigma not in model.free:

@@ -19,8 +19,7 @@ def local_spread(
     at: np.ndarray,
     own: np.ndarray,
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """The log of the residuals' local RMS, on the mesh and in the cells ``at``, by the width of its
-    finest blur.
+    """The log of the residuals' local RMS, on the mesh and in the cells ``at``, for each blur's width.
 
     Blurs of ever smaller width each correct the last, as far as they hold enough reports. The value in a cell
     ``at`` leaves out the residual numbered ``own``, if that is not -1, since that report is to be scored by
@@ -52,9 +51,7 @@ def local_spread(
 
 
 def level_spread(sample: Sample, variable: int, levels: int) -> np.ndarray:
-    """The logarithm of each level's standard deviation, about their mean. Levels with few reports lean on
-    the next.
-    """
+    """Each level's log standard deviation, about their mean. A level with few reports leans on others."""
     own = sample.variable == variable
     level, value = sample.level[own].round().astype(int), sample.value[own]
     count = np.bincount(level, minlength=levels)

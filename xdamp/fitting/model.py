@@ -113,9 +113,7 @@ class Model(NamedTuple):
 
 @dataclass(frozen=True)
 class ErrorOf:
-    """The owner of a variable's error: ``"sigma"`` is fitted outright, and ``"factor"`` scales the
-    reports' own.
-    """
+    """The owner of a variable's error: ``"sigma"`` is added, and ``"factor"`` scales the reports' own."""
 
     variable: int
 

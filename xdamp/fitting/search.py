@@ -39,9 +39,7 @@ class Optimum(NamedTuple):
 def search(
     likelihood: Likelihood, start: Model, ranges: Ranges, tolerance: float = 0.02, goal: float = inf
 ) -> Optimum:
-    """It stops when a step promises less log likelihood than ``tolerance``, or if ``goal`` seems out of
-    reach.
-    """
+    """It stops when a step promises less than ``tolerance``, or if ``goal`` seems out of reach."""
     keys = [key for key in start.values if key in start.free]
     lower, centre, upper = np.reshape([ranges(start, key) for key in keys], (-1, 3)).T
 

@@ -36,9 +36,8 @@ class UnstructuredGrid(Resampled):
 
     lat: np.ndarray
     lon: np.ndarray
-    corners: (
-        tuple[np.ndarray, np.ndarray] | None
-    )  #: (size, k) latitudes and longitudes, in order round a cell.
+    #: (size, k) latitudes and longitudes, in order round a cell.
+    corners: tuple[np.ndarray, np.ndarray] | None
 
     areas: np.ndarray | None  #: In km2, if the field has them.
 

@@ -1,9 +1,8 @@
 """The posterior variance at any places, each from a few of the reports round it.
 
-Places share a set of reports in small tiles, and each set
-holds the nearest ones and some from sparser samples, which stand for the far ones. The accuracy is
-measured: a few places are done again with more reports, and their weights are scored under the lattice's own
-covariance.
+Places share a set of reports in small tiles, and each set holds the nearest ones and some from sparser
+samples, which stand for the far ones. The accuracy is measured: a few places are done again with more
+reports, and their weights are scored under the lattice's own covariance.
 """
 
 from collections.abc import Callable
@@ -32,8 +31,7 @@ _PROBES, _LATTICE_PROBES = 40, 6
 _THINNINGS, _SHARES = (1, 4, 16, 64), [(0.64, 0.14, 0.12, 0.1), (0.25, 0.3, 0.3, 0.15)]
 #: Places that are located at a time, and pairs of nodes in one piece of work.
 _PLACES, _PAIRS = 1_100_000, 1_000_000
-#: Pairs of nodes in all, past which a poorer estimate is accepted; and latent values that are probed at a
-#: time.
+#: Pairs of nodes past which a poorer estimate is accepted, and latent values that are probed at a time.
 _WORK, _PROBED = 6e8, 4_000_000
 
 
@@ -50,9 +48,8 @@ class _Targets(NamedTuple):
     covariance: PointCovariance
     design: np.ndarray
     coordinates: np.ndarray
-    nearest: (
-        np.ndarray
-    )  #: The place of each one's nearest report, in an order that keeps neighbours together.
+    #: The place of each one's nearest report, in an order that keeps neighbours together.
+    nearest: np.ndarray
 
 
 class _Kriged(NamedTuple):
@@ -142,8 +139,7 @@ class LocalKriging:
         group = count // _GROUPS
         nearest = first_distinct(self._in_order[targets.nearest[filled(tiles)]], group)
         found[0] = first_distinct(np.hstack([nearest, found[0]]), count)
-        # Each sample's turn comes as often as its share says, and a report that was already taken is passed
-        # over.
+        # Each sample's turn comes as often as its share says. A report is not taken twice.
         turn = np.concatenate(
             [np.arange(each.shape[1]) / most for each, most in zip(found, wanted, strict=True)]
         )

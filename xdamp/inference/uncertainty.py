@@ -1,6 +1,4 @@
-"""The variance of one slice's posterior state, on its domain or at places, by the best method it can
-afford.
-"""
+"""The posterior variance of one slice, on its domain or at places, by the best affordable method."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,13 +22,12 @@ from xdamp.inference.slice import Slice
 from xdamp.priors.domain import Places, Sites, cells_are_nodes
 from xdamp.priors.terms.base import point_covariance
 
-#: Latent values that the dense method may multiply: as a matter of course, and where it is needed or asked
-#: for.
+#: Latent values that the dense method may multiply: by default, and where it is needed or asked for.
 _CHEAP, _AFFORDABLE = 1e8, 4e9
 #: Grids on which the prior's exact variance is quick, and on which one term's exact map is made by default.
 _SMALL_GRID, _LARGE_GRID = 300_000, 4_000_000
 #: A local estimate with a larger error gives way to an exact one if it can, and past the second is warned of.
-_FAIR, _POOR = 0.05, 0.1
+_FAIR, _POOR = 0.03, 0.1
 _PLACES, _PROBES = 2_000, 200
 
 

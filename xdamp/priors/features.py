@@ -19,9 +19,7 @@ FOLLOWED, _LIMIT = (*ROUGHNESS, "background"), 2.0
 
 
 def levelled(logarithm: Any) -> Any:
-    """It tends to a limit either way, or a report where sigma is tiny could blow up the cells where it is
-    large.
-    """
+    """It is bounded, or a report where sigma is tiny could blow up the cells where it is large."""
     return _LIMIT * np.tanh(logarithm / _LIMIT)
 
 

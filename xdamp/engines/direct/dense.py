@@ -30,9 +30,7 @@ def batches(terms: Sequence[Term], count: int) -> Iterator[slice]:
 def covariance(
     terms: Sequence[Term], left: Sequence[Interpolation], right: Sequence[Interpolation]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Between what two sets of operators read, and the variance of the first, by a product for each of
-    those.
-    """
+    """Between what two sets of operators read, and the first set's variance, by a product for each."""
     parts = [
         (term.correlation, term.shape, a.matrix, b.matrix)
         for term, a, b in zip(terms, left, right, strict=True)

@@ -25,8 +25,7 @@ _EXCUSED = 5e-3
 _MOST_STEPS = 30
 #: Right-hand sides are refined together, up to this many numbers at a time.
 _BLOCK = 2**23
-#: The process that has used CHOLMOD. Its OpenMP threads do not survive a fork, so a child would wait for
-#: ever.
+#: The process that has used CHOLMOD. Its threads do not survive a fork, so a child would wait for ever.
 _cholmod_users: set[int] = set()
 
 

@@ -92,9 +92,7 @@ class Dissection(NamedTuple):
 
 
 class _Axis:
-    """One direction of the lattice, with idle places added. Place -1 and the one past the end are its
-    ring.
-    """
+    """One direction of the lattice, with idle places added. Its ring is at -1 and one past the end."""
 
     def __init__(self, size: int, before: bool, after: bool, wraps: bool) -> None:
         """``before`` and ``after`` say that the first and the last node lie on the ring."""

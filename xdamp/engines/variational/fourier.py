@@ -46,9 +46,7 @@ class Fourier(NamedTuple):
         )
 
     def solve(self, rhs: Array, then: Sequence["Fourier"] = (), mass: Array = None) -> Array:
-        """``then`` the result is multiplied by ``mass`` and solved by each of these, within the one
-        transform.
-        """
+        """In the same transform, the result is multiplied by ``mass`` and solved by each of ``then``."""
         xp, (rows, columns) = namespace(rhs, *self), rhs.shape[-2:]
         spectrum = self._solve_waves(rfft(xp.moveaxis(rhs.reshape(-1, rows, columns), 1, 0)))
         for solver in then:

@@ -50,9 +50,7 @@ def cholesky(matrices: np.ndarray) -> np.ndarray:
 
 
 def with_errors(covariance: np.ndarray, error: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Blocks of H B H' + R, in place. ``error`` is shaped like ``rows``, where -1 is independent of the
-    rest.
-    """
+    """Blocks of H B H' + R, in place. ``error`` is shaped like ``rows``, and row -1 is independent."""
     if (absent := rows < 0).any():
         covariance *= ~(absent[:, :, None] | absent[:, None])
     np.einsum("bii->bi", covariance)[:] += error**2

@@ -102,7 +102,7 @@ def _reports_only(cells: Cells, header: Header) -> Cells:
     odd = cells.select(rows=is_odd)
     blank, first = odd.shaped(odd.text == ""), odd.column(0)
     skip = blank[1:].all(0) & ~first.str.match(POSITION).to_numpy(bool)
-    skip |= first.str.match("#(?!N/A)").to_numpy(bool) & blank[-1]
+    skip |= (first.str.startswith("#") & ~first.str.startswith("#N/A")).to_numpy(bool) & blank[-1]
     named = header.positions[0] if header.positions else 0
     if header.cells[named]:
         skip |= (odd.column(named).str.lstrip("\ufeff") == header.cells[named]).to_numpy(bool)

@@ -121,9 +121,7 @@ class WindTerm(LatticeTerm):
         return np.array_equal(self.sigma, other.sigma)
 
     def _turn(self, variable: np.ndarray | int) -> np.ndarray:
-        """The direction of the derivative that gives a component, anticlockwise from the first
-        component's.
-        """
+        """The direction of a component's derivative, anticlockwise from the first component's."""
         return np.pi / 2 * ((np.asarray(variable) == self.components.v) - 1.0 * self.is_rotational)
 
     def _first_direction(self, mesh: Mesh) -> np.ndarray:
