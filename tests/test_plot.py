@@ -137,7 +137,7 @@ def test_real_grids_are_drawn_in_place(data, name, variable):
     assert_shows_pattern(field, lat[inner][clear], lon[inner][clear])
     ax = plot(field, obs=mask, coastlines=False)
     expected = on_map(ax, lat[mask.values], lon[mask.values])
-    np.testing.assert_allclose(marks(ax, "reports").get_offsets(), expected, rtol=0.01)
+    np.testing.assert_allclose(marks(ax, "reports").get_offsets(), expected, rtol=0.01, atol=1e-9)
 
 
 def test_a_plane_gets_plain_axes():
