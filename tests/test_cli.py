@@ -48,11 +48,15 @@ def assert_written(expected, path="out.nc"):
 
 
 def test_help_and_version_load_nothing_heavy():
-    for arguments, words in (("assimilate --help", "--lengthscale"), ("--version", xdamp.__version__)):
-        command = [sys.executable, "-X", "importtime", "-m", "xdamp", *arguments.split()]
+    def heavy(*arguments):
+        command = [sys.executable, "-X", "importtime", *arguments]
         done = subprocess.run(command, capture_output=True, text=True, check=True)
-        assert words in done.stdout
-        assert not re.search(r"\| +(jax|matplotlib|cartopy|scipy)$", done.stderr, re.MULTILINE)
+        return done.stdout, set(re.findall(r"\| +(jax|matplotlib|cartopy|scipy)$", done.stderr, re.MULTILINE))
+
+    unavoidable = heavy("-c", "import xarray")[1]  # Some of its releases load SciPy.
+    for arguments, words in (("assimilate --help", "--lengthscale"), ("--version", xdamp.__version__)):
+        printed, loaded = heavy("-m", "xdamp", *arguments.split())
+        assert words in printed and loaded <= unavoidable
 
 
 def test_every_option_has_help_and_is_in_the_manual():

@@ -45,7 +45,9 @@ def counting(bands=1, dtype="f4"):
 
 
 def saved(path, **fields):
-    dataset = as_cf({name: {name: field.rename(name)} for name, field in fields.items()}, xr.Dataset(), "test")
+    dataset = as_cf(
+        {name: {name: field.rename(name)} for name, field in fields.items()}, xr.Dataset(), "test"
+    )
     write_whole(path, lambda draft: save(dataset, draft))
     return path
 
