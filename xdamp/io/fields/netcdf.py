@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import warnings
 from itertools import islice, product
 from pathlib import Path
 from typing import BinaryIO
@@ -109,7 +110,10 @@ def _decode(raw: xr.Dataset) -> xr.Dataset:
         if isinstance(units := variable.attrs.get("units"), str):
             variable.attrs["units"] = re.sub(r"(?<= since )1(?=-0?1-0?1\b)", "0001", units)
     try:
-        return xr.decode_cf(raw)
+        with warnings.catch_warnings():
+            # Some releases of xarray announce a change to the decoding of durations.
+            warnings.filterwarnings("ignore", "In a future version, xarray will not decode", FutureWarning)
+            return xr.decode_cf(raw)
     except (ValueError, OverflowError):
         dataset = xr.decode_cf(raw, decode_times=False)
     units = {v.attrs["units"] for v in raw.variables.values() if " since " in str(v.attrs.get("units"))}
