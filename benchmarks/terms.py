@@ -106,14 +106,14 @@ def members(count: str) -> list[str]:
 
 COSTS = ("seconds", "times one term's", "iterations", "peak GB")
 TABLES: dict[str, tuple[Callable[[str], list[str]], tuple[str, ...], tuple[str, ...]]] = {
-    "sums": (sums, ("reports", *COSTS), ("tracks", "100000", "300000", "1000000")),
+    "sums": (sums, ("reports", *COSTS), ("tracks", "100000", "1000000")),
     "automatic": (
         automatic,
         ("reports", "fit, seconds", "fit and analysis, seconds", "warm ERA5 analyses"),
         ("stations", "tracks", "30000", "300000"),
     ),
-    "levels": (levels, ("levels", *COSTS), ("10", "20", "40")),
-    "members": (members, ("members", *COSTS), ("12", "25", "50")),
+    "levels": (levels, ("levels", *COSTS), ("20", "40")),
+    "members": (members, ("members", *COSTS), ("25", "50")),
 }
 
 
