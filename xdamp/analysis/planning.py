@@ -21,7 +21,7 @@ from xdamp.observations.levels import vertical_axes, vertical_axis
 from xdamp.priors import link, spectrum
 from xdamp.priors.covariance.points import Kernel, ellipse_of
 from xdamp.priors.ensemble import Ensemble
-from xdamp.priors.features import Feature, Scaled
+from xdamp.priors.features import NEEDS_TERRAIN, Feature, Scaled
 from xdamp.priors.matern import LapseRate, Matern
 from xdamp.priors.model import Shape
 from xdamp.priors.prior import Whole, whole
@@ -163,7 +163,7 @@ class Planner:
     def _matern(self, term: Matern, number: int) -> None:
         kind = LapseTerm if isinstance(term, LapseRate) else MaternTerm
         if kind is LapseTerm and self.terrain is None:
-            raise InputError("This prior was fitted with the terrain. Pass the same terrain= here.")
+            raise InputError(NEEDS_TERRAIN)
         self.terms.append(self._plan(kind, term, number, {"variable": number}))
         self.sources.append((term, None))
 

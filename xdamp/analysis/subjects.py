@@ -20,6 +20,7 @@ from xdamp.grids import attach_grid, find_grid, gridded_names
 from xdamp.observations import QualityControl, Reports
 from xdamp.pairing import choose
 from xdamp.priors.ensemble import Ensemble
+from xdamp.priors.features import NEEDS_TERRAIN
 from xdamp.priors.prior import added, require_prior, whole
 from xdamp.priors.wind import Wind
 
@@ -158,7 +159,7 @@ def find_subjects(
             )
         error, fit = setting_for(name, obs_error, "obs_error"), _fit_for(name, prior)
         if fit is not None and fit._had_terrain and settings.terrain is None:
-            raise InputError("This prior was fitted with the terrain. Pass the same terrain= here.")
+            raise InputError(NEEDS_TERRAIN)
         stored = error if isinstance(error, FittedError) else None
         if error is None and fit is not None:
             stored = fit._error(name)

@@ -145,14 +145,13 @@ def _sample(
             np.copyto(covariates.setdefault(name, np.zeros(len(sites))), values, where=is_own)
         for name in names[number] if names else ():
             np.copyto(logs[name], np.nan_to_num(sites.sample(own(Feature(name)))), where=is_own)
-    grid, places = request.plan.grid, sites.places
     return Sample(
         value,
         sites.variable,
         error,
         shape,
         sites.points.level,
-        grid.locate_on(grid.mesh(0), places.y, places.x, "nearest").cells[:, 0],
+        sites.nearest_nodes(),
         np.zeros((len(sites), 0, 3)) if names else sites.cell_sides(),
         sites.points,
         tuple(term.loading(sites) for term in part.terms),

@@ -31,9 +31,8 @@ def gap_weights(sample: Sample, members: np.ndarray, cells: np.ndarray) -> np.nd
     wanted = np.random.default_rng(0).integers(own.max() + 1, size=len(cells))
     tree = KDTree(np.column_stack([position, APART * own]), balanced_tree=False)
     real = tree.query(np.column_stack([cells, APART * wanted]))[0]
-    real = real[
-        real <= np.linalg.norm(position.std(0))
-    ]  # No model can do much for a cell beyond the network.
+    # No model can do much for a cell beyond the network.
+    real = real[real <= np.linalg.norm(position.std(0))]
 
     rows, size = filled(members), members.shape[1]
     targets = rows[:, -TARGETS:]

@@ -215,9 +215,8 @@ class Slice:
 
     def _crowding(self, sites: Sites) -> np.ndarray:
         """The factor on each error that gives a crowd's mean its true variance (Kish's design effect)."""
-        places, grid = sites.places, self.domain.grid
-        node = grid.locate_on(grid.mesh(0), places.y, places.x, "nearest").cells[:, 0].astype(np.int64)
-        for index, length in zip(places[2:5], self.domain.shape, strict=False):
+        node = sites.nearest_nodes().astype(np.int64)
+        for index, length in zip(sites.places[2:5], self.domain.shape, strict=False):
             node = node if index is None else node * length + np.rint(index).astype(int)
         _, crowd, sizes = np.unique(node, return_inverse=True, return_counts=True)
         share = np.array([variable.shared_error for variable in self.variables])[sites.variable]

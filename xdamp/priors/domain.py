@@ -144,6 +144,11 @@ class Sites:
     def variable(self) -> np.ndarray:
         return np.zeros(len(self), np.int8) if self.places.variable is None else self.places.variable
 
+    def nearest_nodes(self) -> np.ndarray:
+        """On the grid's mesh without margins."""
+        grid = self.domain.grid
+        return grid.locate_on(grid.mesh(0), self.places.y, self.places.x, "nearest").cells[:, 0]
+
     def sample(self, values: np.ndarray) -> np.ndarray:
         """An array on the domain, with or without its variables, from its cells that are not NaN."""
         if values.size == 1:

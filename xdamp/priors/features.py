@@ -10,6 +10,8 @@ from xdamp.errors import InputError
 from xdamp.priors.domain import Domain, positions
 from xdamp.priors.prior import brief, same
 
+NEEDS_TERRAIN = "This prior was fitted with the terrain. Pass the same terrain= here."
+
 #: The widths, in cells, of the blurs from which the background's departure is its roughness.
 ROUGHNESS = {"fine roughness": 2.0, "coarse roughness": 6.0}
 #: Those departures themselves, which a coarse or a noisy background gets too weak or too strong.
@@ -79,7 +81,7 @@ class Features:
             values = (positions(grid, *grid.positions()) @ feature.axis)[None, None]
         elif name == "terrain":
             if self._domain.terrain is None:
-                raise InputError("This prior was fitted with the terrain. Pass the same terrain= here.")
+                raise InputError(NEEDS_TERRAIN)
             values = self._domain.terrain
         else:
             if name not in self._known:
