@@ -17,3 +17,8 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the folder of real files, ../shared/data, is absent")
     return DATA
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep a file's bytes out of a test's name: packed ones hold the time, and all workers must agree on names."""
+    return argname if isinstance(val, bytes) else None
