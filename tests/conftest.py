@@ -20,5 +20,5 @@ def data():
 
 
 def pytest_make_parametrize_id(val, argname):
-    """Keep a file's bytes out of a test's name: packed ones hold the time, and all workers must agree on names."""
+    """Keep bytes out of the names of tests: packed ones hold the time, and all workers must agree."""
     return argname if isinstance(val, bytes) else None
