@@ -3,13 +3,13 @@
 import os
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xdamp import units
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.grids import Grid, find_grid
 from xdamp.io.fields import open_field

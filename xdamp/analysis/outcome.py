@@ -1,7 +1,6 @@
 """The analysis of variables that were solved together, with the caller's labels put back on it."""
 
 from collections.abc import Hashable
-from functools import cached_property
 from itertools import pairwise
 from numbers import Integral
 from typing import Any
@@ -15,6 +14,7 @@ from xdamp.analysis import feedback
 from xdamp.analysis.blocks import Eager, Lazy, Runner
 from xdamp.analysis.members import with_spread
 from xdamp.analysis.request import Request
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.inference import limits
 from xdamp.inference.diagnostics import FIGURES

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import inf, prod
 from typing import Any
 
@@ -18,6 +17,7 @@ from xdamp.analysis.planning import Planner
 from xdamp.analysis.subjects import Settings, Subject
 from xdamp.analysis.terrain import elevations
 from xdamp.analysis.windows import ONE_TIME, Window, diffusion_steps, windows
+from xdamp.caching import cached_property
 from xdamp.engines.settings import Exact, choose_engine
 from xdamp.engines.variational import solver as variational
 from xdamp.errors import InputError, ObservationWarning, warn

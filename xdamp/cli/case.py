@@ -4,7 +4,6 @@ import glob
 import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import click
@@ -14,6 +13,7 @@ from xdamp import observations
 from xdamp.analysis.assimilate import analyse
 from xdamp.analysis.posterior import Posterior
 from xdamp.analysis.subjects import Settings, fields_of
+from xdamp.caching import cached_property
 from xdamp.cli.inputs import open_beside, open_input, open_terrain
 from xdamp.cli.reports import open_reports
 from xdamp.errors import InputError, warn

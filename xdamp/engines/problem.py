@@ -6,11 +6,11 @@ The increment is the sum of independent Gaussian terms and a trend. Each term ha
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.interpolation import Interpolation
 
 

@@ -1,11 +1,11 @@
 """One direction of a lattice: its nodes in canonical order, and the way to and from the caller's order."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.grids.sphere import wrap
 

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from xdamp.caching import Recent, cached_property
 from xdamp.errors import InputError
 from xdamp.grids.axis import Axis, Bracket
 from xdamp.grids.location import Location, bilinear, ending_in
@@ -17,7 +18,6 @@ from xdamp.grids.projection import Projection
 if TYPE_CHECKING:
     import pyproj
 
-_KEPT_MESHES = 4
 #: Points located at a time, so that the intermediate arrays stay in the processor's cache.
 _BLOCK = 8192
 
@@ -91,12 +91,7 @@ class Grid(ABC):
         margin = float(margin)
         if not 0 <= margin < np.inf:
             raise InputError(f"The margin is {margin}, but must be a finite distance of zero or more.")
-        mesh = self._meshes.get(margin)
-        if mesh is None:
-            mesh = self._meshes.setdefault(margin, self._build_mesh(margin))
-            for stale in list(self._meshes)[:-_KEPT_MESHES]:
-                self._meshes.pop(stale, None)
-        return mesh
+        return self._meshes.get(margin, lambda: self._build_mesh(margin))
 
     def to_mesh(self, mesh: Mesh, values: np.ndarray) -> np.ndarray:
         """(..., *shape) to (..., *mesh.shape), filling from the nearest edge. May be a view."""
@@ -121,8 +116,8 @@ class Grid(ABC):
         """The way back."""
 
     @cached_property
-    def _meshes(self) -> dict[float, Mesh]:
-        return {}
+    def _meshes(self) -> Recent:
+        return Recent(5e8)
 
     def _to_core(self, values: np.ndarray) -> np.ndarray:
         return self.to_canonical(values)

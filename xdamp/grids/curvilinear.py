@@ -1,10 +1,10 @@
 """Grids known by the position of every cell: projections, ocean models and swaths."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.grids import margins, sphere, topology
 from xdamp.grids.axis import EPS32, NODE_TOLERANCE, Axis

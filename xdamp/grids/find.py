@@ -2,13 +2,13 @@
 
 import hashlib
 import math
-import threading
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xdamp.caching import Recent
 from xdamp.errors import InputError, warn
 from xdamp.grids import meshfiles, names
 from xdamp.grids.base import Grid
@@ -22,20 +22,13 @@ MAX_CELLS = 2_000_000_000
 _TIME_NAMES = ("times", "xtime", "valid_time", "time_centered", "time_instant", "time", "step")
 #: With its dimensions, these decide a variable's grid.
 _GRID_ATTRIBUTES = ("grid_mapping", "mesh", "location", "CDI_grid_type", "grid_type", "GRIB_gridType")
-_KEPT_GRIDS = 8
-_grids: dict[bytes, Grid] = {}
-_lock = threading.Lock()
+_grids = Recent(5e8)
 
 
 def find_grid(obj: xr.DataArray | xr.Dataset) -> Grid:
     """The horizontal grid. Equal coordinates give the same object again, and the data are never read."""
     description = _describe(obj)
-    key = _fingerprint(description)
-    with _lock:
-        grid = _grids[key] = _grids.pop(key) if key in _grids else build_grid(description)
-        if len(_grids) > _KEPT_GRIDS:
-            del _grids[next(iter(_grids))]
-    return grid
+    return _grids.get(_fingerprint(description), lambda: build_grid(description))
 
 
 def attach_grid(ds: xr.Dataset, name: Hashable) -> xr.DataArray:

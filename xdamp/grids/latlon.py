@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.grids import margins, sphere
 from xdamp.grids.axis import Axis, Bracket

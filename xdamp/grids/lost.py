@@ -1,13 +1,13 @@
 """Recover the grid mapping that ``xr.open_dataset(path)[name]`` leaves behind in the file."""
 
 from collections.abc import Hashable
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xdamp.caching import recent
 from xdamp.grids import names
 
 
@@ -28,7 +28,7 @@ def recover_mapping(name: str, axes: names.Variables, fields: list[xr.Variable])
     return {}
 
 
-@lru_cache(maxsize=8)
+@recent(2e7)
 def _read(source: str, modified: int, name: str) -> tuple[dict[Any, Any], dict[Hashable, np.ndarray]]:
     with xr.open_dataset(source, decode_times=False, decode_timedelta=False) as ds:
         mapping = ds.variables[name]

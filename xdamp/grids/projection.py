@@ -3,11 +3,11 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.grids.mapping import read_crs
 from xdamp.grids.names import CRS_TEXTS

@@ -1,10 +1,10 @@
 """Reduced grids: one dimension of points, in rows of latitude that each have their own even spacing."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.grids import sphere
 from xdamp.grids.axis import EPS32, Bracket, gaps_of, not_degrees
 from xdamp.grids.base import Grid

@@ -2,11 +2,11 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.grids import sphere
 from xdamp.grids.axis import latitude_axis, longitude_axis
 from xdamp.grids.base import Grid

@@ -1,10 +1,10 @@
 """The surface through a lattice of points on the sphere: its metric, and the inverse of its interpolant."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.grids import sphere
 from xdamp.grids.sphere import cross, dot, norm

@@ -1,11 +1,11 @@
 """Unstructured grids: one dimension of cells, each known by its centre and perhaps by its corners."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.errors import InputError
 from xdamp.grids import sphere
 from xdamp.grids.axis import EPS32, NODE_TOLERANCE, not_degrees

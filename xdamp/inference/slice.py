@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.problem import Problem, Trend
 from xdamp.inference.instrument import evaluate, operate

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xdamp.caching import cached_property, recent
 from xdamp.engines.interpolation import Interpolation
 from xdamp.grids import EARTH_RADIUS, Grid, Location, Mesh, sphere
 from xdamp.grids.resampled import Resampled
@@ -235,7 +235,7 @@ def _own_lattice(grid: Grid) -> Mesh | None:
     return None if cells_are_nodes(grid) else grid.mesh(0)
 
 
-@lru_cache(maxsize=2)
+@recent(1e8)
 def _node_positions(grid: Grid) -> np.ndarray:
     found = (
         grid.to_mesh(grid.mesh(0), np.moveaxis(positions(grid, *grid.positions()), -1, 0)).reshape(3, -1).T

@@ -1,15 +1,12 @@
 """A Matérn field of unit variance on one grid's mesh: its precision, and its covariance as an operator."""
 
 import hashlib
-import threading
-from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xdamp.caching import Recent, cached_property
 from xdamp.engines.equations import Coupling, NormalEquations, Precision
 from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.threads import one_blas_thread
@@ -20,33 +17,7 @@ from xdamp.grids import Grid, Mesh
 from xdamp.priors import dynamics, spectrum
 from xdamp.priors.precision import Discretisation, matern_precision
 
-
-class _Recent:
-    """What was last used, up to a total size."""
-
-    def __init__(self, budget: float, size: Callable[[Any], float]) -> None:
-        self._budget, self._size, self._lock = budget, size, threading.Lock()
-        self._kept: dict[Hashable, Any] = {}
-
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        with self._lock:
-            found = self._kept.get(key)
-        found = make() if found is None else found
-        with self._lock:
-            self._kept.pop(key, None)
-            self._kept[key] = found
-            while len(self._kept) > 1 and sum(map(self._size, self._kept.values())) > self._budget:
-                del self._kept[next(iter(self._kept))]
-        return found
-
-
-def _bytes(tree: Any) -> float:
-    return sum(map(_bytes, tree)) if isinstance(tree, tuple) else tree.nbytes
-
-
-# Small ones are kept in numbers, since a sea may have a coast for each of its levels.
-_models = _Recent(8, lambda model: np.clip(prod(model.shape) / 1e6, 0.1, 1))
-_solvers = _Recent(2e9, lambda solver: _bytes(solver) + 2e7)
+_models, _solvers = Recent(5e8), Recent(2e9)
 
 
 class Shape(NamedTuple):

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.equations import Array, Lattice, Offset, Precision
 from xdamp.grids import Mesh
 from xdamp.priors import spectrum

@@ -1,11 +1,11 @@
 """A problem as SciPy sparse matrices, on its unknowns: the free nodes, with each pole row as one."""
 
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from xdamp.caching import cached_property
 from xdamp.engines.equations import DATA_OFFSETS, NormalEquations, Offset
 
 Matrix: TypeAlias = sp.csr_array

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Tick, fills_lanes
 from xdamp.engines.kernels import top_level
 from xdamp.engines.message_passing import cg

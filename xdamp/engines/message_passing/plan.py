@@ -1,12 +1,12 @@
 """The multigrid levels that a lattice needs, worked out in NumPy from its geometry alone."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from xdamp.caching import recent
 from xdamp.engines.equations import Array, Lattice
 
 #: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this. That
@@ -106,7 +106,7 @@ def padded_rows(lattice: Lattice, bands: int) -> tuple[int, int]:
     return max(-(-ny // unit), 4) * unit, halvings
 
 
-@lru_cache(maxsize=8)
+@recent(1e8)
 def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step, ...]:
     """The levels from finest to coarsest, without the one that is solved directly."""
     y_edges, x_edges = lattice.y_edges, lattice.x_edges

@@ -1,12 +1,13 @@
 """The default engine's solve for one field, and for a batch of small ones side by side."""
 
 from abc import ABC, abstractmethod
-from functools import lru_cache, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xdamp.caching import recent
 from xdamp.engines.equations import Array, Lattice, NormalEquations, Precision
 from xdamp.engines.kernels import default_device, kernel, precompile
 from xdamp.engines.message_passing import cg, multigrid
@@ -51,7 +52,7 @@ def loops_on_device() -> bool:
     return default_device().platform != "cpu"
 
 
-@lru_cache(maxsize=8)
+@recent(1e8)
 def _steps(lattice: Lattice, direct: float = DIRECT) -> tuple[Step, ...]:
     return jax.device_put(plan(lattice, 0, direct))
 

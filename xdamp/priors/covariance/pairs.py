@@ -5,12 +5,13 @@ Those weights form a sparse matrix, which serves every lengthscale and smoothnes
 """
 
 from collections.abc import Callable, Hashable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import inf
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.grids import EARTH_RADIUS
 from xdamp.priors.covariance import heat
 from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points, in_height, in_time

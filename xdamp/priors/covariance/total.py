@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.variational.neighbours import APART
 from xdamp.priors.covariance import heat
 from xdamp.priors.covariance.pairs import Blocks, Pairs

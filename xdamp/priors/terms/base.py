@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import inf
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.variational.correlation import Separable, along
 from xdamp.priors.covariance.points import Kernel, Loading, in_height, in_time

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from math import inf
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.variational.correlation import Diffusive
 from xdamp.priors.covariance.points import Loading

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from xdamp.caching import cached_property
 from xdamp.engines.variational.correlation import ByLevel, along
 from xdamp.priors.model import Model, symmetric_root
 from xdamp.priors.terms.matern import MaternTerm

@@ -4,11 +4,11 @@ See Daley (1991), Atmospheric Data Analysis, chapter 5.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from xdamp.caching import cached_property, recent
 from xdamp.engines.interpolation import Interpolation
 from xdamp.grids import Mesh
 from xdamp.grids.sphere import KM_PER_DEGREE
@@ -49,7 +49,7 @@ def unbalanced(lat: np.ndarray, geostrophy: float) -> np.ndarray:
     return np.sqrt(whole**2 - (geostrophy * coriolis(lat)) ** 2)
 
 
-@lru_cache(maxsize=4)
+@recent(2e8)
 def gradient(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Centred differences: (nodes, 4) neighbours, and (2, nodes, 4) weights for east and north."""
     node = np.arange(mesh.shape[0] * mesh.shape[1]).reshape(mesh.shape)
