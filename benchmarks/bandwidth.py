@@ -23,14 +23,14 @@ def size(arrays: Any) -> int:
 
 def bytes_moved(work: Callable[[], Any]) -> int:
     """By the kernels that ``work`` calls, which must have been compiled."""
-    moved, plain = [], kernels._Kernel.__call__
+    moved, plain = [], kernels.Kernel.__call__
 
     def counted(kernel: Any, *args: Any, **named: Any) -> Any:
         read, result = size(args), plain(kernel, *args, **named)
         moved.append(read + size(result))
         return result
 
-    with patch.object(kernels._Kernel, "__call__", counted):
+    with patch.object(kernels.Kernel, "__call__", counted):
         work()
     return sum(moved)
 

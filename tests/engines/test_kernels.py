@@ -14,9 +14,10 @@ import pytest
 
 from tests.problems import plane, problem
 from xdamp import Exact, MessagePassing
-from xdamp.engines import cache_folder, executables, kernels
+from xdamp.engines import cache_folder, executables
 from xdamp.engines.cache_folder import CacheFolder
-from xdamp.engines.kernels import kernel, top_level
+from xdamp.engines.compiling import top_level
+from xdamp.engines.kernels import Kernel, kernel
 from xdamp.engines.message_passing import cg
 from xdamp.engines.stencil import Frame
 
@@ -24,9 +25,9 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes an
 SECOND_RUN = """
 import sys, jax, numpy as np, xdamp
 from tests.problems import plane, problem
-from xdamp.engines import kernels
+from xdamp.engines import compiling
 
-kernels.quick_options = None  # Nothing can be compiled without it.
+compiling.quick_options = None  # Nothing can be compiled without it.
 settings = dict(jax.config.values)
 matrix, rhs = problem(plane(9), 0.3, share=0.2, method="linear")
 np.save(sys.argv[1], xdamp.MessagePassing()._prepare(matrix)(rhs).increment)
@@ -42,7 +43,7 @@ def folder(tmp_path, monkeypatch):
 
 def as_if_in_a_new_process(size=3, dtype=float):
     """Call a kernel that has nothing in memory, check its result, and say whether it had to be traced."""
-    fresh, traces = kernel("frame")(cg.start.__wrapped__), []
+    fresh, traces = kernel("frame")(cg.start.__wrapped__).compiled, []
     jit = fresh._jit
     fresh._jit = lambda *args: traces.append(1) or jit(*args)
     with jax.enable_x64(True), top_level():
@@ -56,8 +57,8 @@ def test_a_second_process_solves_without_compiling(folder, tmp_path, monkeypatch
     matrix, rhs = problem(plane(9), 0.3, share=0.2, method="linear")
     for module in [module for name, module in sys.modules.items() if name.startswith("xdamp.engines")]:
         for found in vars(module).values():
-            if isinstance(found, kernels._Kernel):  # What is in memory would not be stored.
-                monkeypatch.setattr(found, "_ready", OrderedDict())
+            if isinstance(found, Kernel):  # What is in memory would not be stored.
+                monkeypatch.setattr(found.compiled, "_ready", OrderedDict())
     first = MessagePassing()._prepare(matrix)(rhs).increment
     command = [sys.executable, "-c", SECOND_RUN, tmp_path / "second.npy"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=200)

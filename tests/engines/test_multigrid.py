@@ -12,7 +12,7 @@ import pytest
 from tests.dense import misfit
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
-from xdamp.engines.kernels import top_level
+from xdamp.engines.compiling import top_level
 from xdamp.engines.message_passing import coarsest, lines, multigrid, systems, transfer
 from xdamp.engines.message_passing.plan import plan
 from xdamp.engines.stencil import Frame, frame_of

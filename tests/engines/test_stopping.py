@@ -11,7 +11,7 @@ from tests.dense import misfit
 from tests.engines.mixtures import between_times, equations, mixture, one_precise_report, prior_on
 from tests.problems import globe, plane, sphere
 from xdamp import Exact, MessagePassing
-from xdamp.engines.kernels import quick_options
+from xdamp.engines.compiling import quick_options
 from xdamp.engines.message_passing import implicit, systems
 
 TOLERANCE = MessagePassing().tolerance

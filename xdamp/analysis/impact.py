@@ -28,7 +28,7 @@ def impact(
     import jax
     import jax.numpy as jnp
 
-    from xdamp.engines.kernels import quick_options
+    from xdamp.engines.compiling import quick_options
 
     field = one_slice(field, prior)
     reports = observations.collect(obs, field, find_grid(field), obs_error=obs_error)

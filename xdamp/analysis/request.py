@@ -18,7 +18,7 @@ from xdamp.analysis.subjects import Settings, Subject
 from xdamp.analysis.terrain import elevations
 from xdamp.analysis.windows import ONE_TIME, Window, diffusion_steps, windows
 from xdamp.caching import cached_property
-from xdamp.engines.settings import Exact, choose_engine
+from xdamp.engines.settings import Exact, choose_engine, is_small
 from xdamp.engines.variational import solver as variational
 from xdamp.errors import InputError, ObservationWarning, warn
 from xdamp.grids import Grid, find_grid
@@ -153,7 +153,7 @@ def make_request(
             observations.warn_if_vector_near_pole(subject.field, subject.reports)
     columns = max(len(each.covariates) for each in planner.variables)
     matched = [match_reports(each, settings, (time_dim, level_dim), columns, detail) for each in subjects]
-    needs = planner.needs(time_dim, level_dim)
+    needs = planner.needs(time_dim, level_dim)._replace(is_small=is_small(grid.size, field.size // grid.size))
     if isinstance(settings.method, Exact) and needs.dense_because:
         needs = needs._replace(reports=sum(each.most_in_a_slice(field, spans) for each in matched))
     method = Method(choose_engine(settings.method, needs), needs)

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from xdamp.engines.compiling import quick_options, refuse_if_forked
 from xdamp.engines.equations import Lattice
-from xdamp.engines.kernels import quick_options, refuse_if_forked
 from xdamp.engines.stencil import BANDS, PAD, Frame, frame_of
 
 _SPLIT, _SHARED = PartitionSpec(BANDS), PartitionSpec()

@@ -31,6 +31,8 @@ class Lattice:
     y_edges: np.ndarray  #: (ny + 1,)
     x_edges: np.ndarray  #: (nx + 1,)
     aspect: np.ndarray  #: Coupling along x over coupling along y; broadcasts to ``shape``.
+    #: The rows, and the columns, at each end that another lengthscale would make wider or narrower.
+    margins: tuple[tuple[int, int], ...] = ((0, 0), (0, 0))
 
 
 class Precision(NamedTuple):

@@ -1,188 +1,35 @@
-"""Jitted functions that are called one by one from Python, compiled quickly and kept between processes.
+"""Kernels: functions that JAX compiles one by one, or that NumPy runs as they stand under ``uncompiled()``.
 
-Under ``top_level()`` a kernel is looked up by its arguments' shapes: first in memory, then in the user's
-cache folder, and only then traced and compiled. Anywhere else it is an ordinary ``jax.jit`` function.
+JAX is loaded when the first is compiled. ``compiling.py`` does that, and keeps the code.
 """
 
-import inspect
-import os
-import threading
-import uuid
-from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from functools import cache, partial, reduce, update_wrapper, wraps
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import reduce, update_wrapper
+from typing import Any
 
-import jax
 import numpy as np
 
-from xdamp.engines import executables
-from xdamp.engines.cache_folder import CacheFolder
-
-_QUICK = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-}
-#: The JAX settings that change what a function is traced to.
-_SETTINGS = (
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-)
-#: Each kernel keeps in memory its code for this many sets of shapes.
-_KEPT = 128
-
-_config: Any = jax.config  # Its settings are not declared, and each may be set for one thread alone.
-_top_level = ContextVar("top_level", default=False)
-_planning: ContextVar[Callable[["_Kernel", "_Call"], Any] | None] = ContextVar("planning", default=None)
-_precompiled: set[Any] = set()
-_precompiling = threading.Lock()
-_started_in: int | None = None  #: The process in which JAX's threads were started.
-_folder_named = cache(CacheFolder.named)
+from xdamp.caching import cached_property
+from xdamp.engines.arrays import is_uncompiled, lax
 
 
-def refuse_if_forked() -> None:
-    """Call before any use of JAX. Its threads do not survive a fork, so a child would wait for ever."""
-    global _started_in
-    _started_in = _started_in or os.getpid()
-    if _started_in != os.getpid():
-        raise RuntimeError(
-            "This process was forked from one that had already run an analysis, and JAX does not survive a "
-            'fork. Start the workers with multiprocessing.get_context("spawn") or "forkserver", or start '
-            "them before the first analysis."
-        )
+def _compiling() -> Any:
+    from xdamp.engines import compiling
+
+    return compiling
 
 
-def default_device() -> Any:
-    """Where JAX puts arrays that have not been given a device."""
-    chosen = _config.jax_default_device
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
-
-
-def quick_options() -> dict[str, Any] | None:
-    """None where this XLA no longer knows them, or the device is not a CPU."""
-    refuse_if_forked()
-    return _QUICK if default_device().platform == "cpu" and _knows_quick_options() else None
-
-
-@cache
-def _knows_quick_options() -> bool:
-    try:
-        jax.jit(lambda a: a, compiler_options=_QUICK).lower(np.zeros((), np.float32)).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@contextmanager
-def top_level(direct: bool = True) -> Iterator[None]:
-    """Say that kernels are called directly. JAX refuses compiler options inside another jit."""
-    refuse_if_forked()
-    token = _top_level.set(direct)
-    try:
-        yield
-    finally:
-        _top_level.reset(token)
-
-
-class _Call(NamedTuple):
-    """A kernel's arguments, and what of them decides its code."""
-
-    args: tuple[Any, ...]
-    named: dict[str, Any]
-    signature: tuple[Any, ...]
-    device: Any
-
-
-class _Job(NamedTuple):
-    """The slow part of making a kernel ready, which any thread may do, and its results' shapes."""
-
-    finish: Callable[[], Any]
-    out_info: Any
-
-
-class _Kernel:
+class Kernel:
     def __init__(self, function: Callable, static: tuple[str, ...], donate: tuple[str, ...]) -> None:
         update_wrapper(self, function)
         self._function, self._static, self._donate = function, static, donate
-        parameters = inspect.signature(function).parameters
-        self._static_places = {place for place, name in enumerate(parameters) if name in static}
-        self._inner = self._jit(None)
-        self._ready: OrderedDict[Any, tuple[Any, Any]] = OrderedDict()
-        self._outer: Any = None
 
-    def _jit(self, options: dict[str, Any] | None, suffix: str = "") -> Any:
-        @wraps(self._function)
-        def traced(*args: Any, **named: Any) -> Any:
-            with top_level(False):
-                return self._function(*args, **named)
-
-        traced.__name__ += suffix
-        return jax.jit(
-            traced, static_argnames=self._static, donate_argnames=self._donate, compiler_options=options
-        )
-
-    def __get__(self, owner: Any, _: Any = None) -> Any:
-        return self if owner is None else partial(self, owner)
+    @cached_property
+    def compiled(self) -> Callable:
+        return _compiling().Compiled(self._function, self._static, self._donate)
 
     def __call__(self, *args: Any, **named: Any) -> Any:
-        if not _top_level.get() or _config.jax_disable_jit:
-            return self._inner(*args, **named)
-        arrays = [arg for place, arg in enumerate(args) if place not in self._static_places]
-        named_arrays = {name: arg for name, arg in named.items() if name not in self._static}
-        leaves, tree = jax.tree.flatten((arrays, named_arrays))
-        if any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves):
-            # Transformations, and arrays that the caller has placed on devices, are left to JAX.
-            self._outer = self._outer or self._jit(quick_options())
-            return self._outer(*args, **named)
-        constants: list[Any] = [
-            (place, arg) for place, arg in enumerate(args) if place in self._static_places
-        ]
-        constants += [item for item in named.items() if item[0] in self._static]
-        device, settings = default_device(), [getattr(_config, name) for name in _SETTINGS]
-        signature = (device, tree, *constants, *settings, *map(jax.typeof, leaves))
-        call = _Call(args, named, signature, device)
-        plan, ready = _planning.get(), self._ready.get(signature)
-        if plan is not None:
-            return plan(self, call) if ready is None else ready[1]
-        compiled = self.finish(call, self.begin(call)) if ready is None else ready[0]
-        return compiled(*arrays, **named_arrays)
-
-    def begin(self, call: _Call, read: bool = True) -> _Job:
-        """Find the code in the cache folder, or else trace and lower the function."""
-        folder = _folder_named(os.environ.get("XDAMP_CACHE"))
-        key = folder and executables.lasting_key(self._function, (self._donate, call.signature))
-        if read and folder and key and (content := folder.read(key)):
-            stored = executables.from_bytes(content)
-            return _Job(partial(stored.load, call.device), stored.out_info)
-        keep = folder and key and folder.writable
-        # Code that JAX takes from its own cache is stored without its functions. A new name avoids that.
-        suffix = f"_{uuid.uuid4().hex}" if keep and _config.jax_compilation_cache_dir else ""
-        traced = self._jit(quick_options(), suffix).trace(*call.args, **call.named)
-        lowered, out_info = traced.lower(), traced.out_info
-
-        def compile_and_store() -> Any:
-            compiled = lowered.compile()
-            if folder and key and keep and (content := executables.to_bytes(compiled, out_info)):
-                folder.write(key, content)
-            return compiled
-
-        return _Job(compile_and_store, out_info)
-
-    def finish(self, call: _Call, job: _Job) -> Any:
-        try:
-            compiled = job.finish()
-        except jax.errors.JaxRuntimeError:  # XLA may refuse stored code, as after a change of driver.
-            compiled = self.begin(call, read=False).finish()
-        self._ready[call.signature] = compiled, job.out_info
-        if len(self._ready) > _KEPT:
-            self._ready.popitem(last=False)
-        return compiled
+        return (self._function if is_uncompiled() else self.compiled)(*args, **named)
 
 
 def kernel(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Callable], Callable]:
@@ -191,41 +38,27 @@ def kernel(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Callable], C
     The code outlives the process if the function is defined at the top of one of xdamp's modules, and its
     static arguments are numbers, strings, or tuples and dataclasses of them.
     """
-    return lambda function: _Kernel(function, static, donate)
+    return lambda function: Kernel(function, static, donate)
 
 
 def repeat(body: Callable[[Any, Any], Any], carry: Any, values: list[float]) -> Any:
     """A loop over kernels: in Python if they are called directly, and otherwise compiled once."""
-    if _top_level.get():
+    if is_uncompiled() or _compiling().is_top_level():
         return reduce(body, values, carry)
-    return jax.lax.scan(lambda carried, value: (body(carried, value), None), carry, np.array(values))[0]
+    return lax.scan(lambda carried, value: (body(carried, value), None), carry, np.array(values))[0]
+
+
+def on_device(arrays: Any) -> Any:
+    """Copied once to where the kernels run, and not at each call."""
+    return arrays if is_uncompiled() else _compiling().jax.device_put(arrays)
 
 
 def precompile(work: Callable[..., Any], *args: Any) -> None:
-    """Load or compile, on all cores, the kernels that ``work`` calls, by running it on shapes alone."""
-    leaves, tree = jax.tree.flatten(args)
-    key, double = (work, tree, *map(np.shape, leaves)), _config.jax_enable_x64
+    """Load or compile, on all cores, the kernels that ``work`` calls."""
+    if not is_uncompiled():
+        _compiling().precompile(work, *args)
 
-    def finish(function: _Kernel, call: _Call, job: _Job) -> None:
-        # A failure is met again, and raised, when the kernel is really called.
-        with jax.enable_x64(double), jax.default_device(call.device), suppress(Exception):
-            function.finish(call, job)
 
-    with _precompiling:
-        if key in _precompiled or not _top_level.get() or _config.jax_disable_jit:
-            return
-        jobs: dict[Any, _Job] = {}
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-
-            def plan(function: _Kernel, call: _Call) -> Any:
-                if (function, call.signature) not in jobs:
-                    job = jobs[function, call.signature] = function.begin(call)
-                    pool.submit(finish, function, call, job)
-                return jobs[function, call.signature].out_info
-
-            token = _planning.set(plan)
-            try:
-                work(*args)
-            finally:
-                _planning.reset(token)
-        _precompiled.add(key)
+def loops_on_device() -> bool:
+    """A CPU compiles separate kernels faster, and calls them for nothing. A GPU would wait for each call."""
+    return not is_uncompiled() and _compiling().default_device().platform != "cpu"

@@ -15,6 +15,8 @@ from xdamp.errors import ConvergenceError, InputError
 MOST_DENSE_REPORTS = 5_000
 #: 3D-Var may turn to that factor after this many iterations, if it multiplies no more latent values.
 _PATIENCE, _RESCUE_WORK = 60, 4e9
+#: NumPy solves this many cells in under a second, and spends as long as on the second count on any slice.
+_SMALL_CELLS, _CELLS_IN_A_CALL = 150_000, 5_000
 
 
 class Refusal(InputError, ConvergenceError):
@@ -31,6 +33,7 @@ class Needs(NamedTuple):
     has_diffusion: bool = False
     has_barrier: bool = False
     reports: int = 0  #: The most in one slice.
+    is_small: bool = False  #: All its slices would be solved before JAX had been loaded.
 
 
 class Engine(ABC):
@@ -65,6 +68,10 @@ class Engine(ABC):
     @abstractmethod
     def _memory(self, shape: tuple[int, ...], degree: int) -> float:
         """Roughly the peak bytes in this process for the normal equations, which may lead with time."""
+
+    def _fitted_to(self, needs: Needs) -> "Engine":
+        """The same method and settings, in the form that is quickest for this problem."""
+        return self
 
     def _tightened(self) -> "Engine":
         """For solves whose small differences matter."""
@@ -138,6 +145,11 @@ class MessagePassing(_Iterative):
 
         return prepare(problem, self.tolerance, self.max_iterations, self.devices)
 
+    def _fitted_to(self, needs: Needs) -> Engine:
+        if needs.is_small and self.devices is None and type(self) is MessagePassing:
+            return UncompiledMessagePassing(tolerance=self.tolerance, max_iterations=self.max_iterations)
+        return self
+
     @staticmethod
     def published(
         *,
@@ -177,6 +189,16 @@ class MessagePassing(_Iterative):
             devices=devices,
             exchange_every=exchange_every,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class UncompiledMessagePassing(MessagePassing):
+    """The same steps in NumPy."""
+
+    def _prepare(self, problem: NormalEquations) -> Solver:
+        from xdamp.engines.message_passing.iterative import prepare
+
+        return prepare(problem, self.tolerance, self.max_iterations, None, is_small=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -323,6 +345,11 @@ def choose_engine(named: Engine | None, needs: Needs) -> Engine:
     if named is None:
         # Across times its cycle is slow on precise reports, but 3D-Var is slower still for diffusion.
         is_quick = not needs.joins_times or needs.has_diffusion
-        return MessagePassing() if is_quick and not MessagePassing()._refusal(needs) else ThreeDVar()
+        named = MessagePassing() if is_quick and not MessagePassing()._refusal(needs) else ThreeDVar()
     named._refuse(needs)
-    return named
+    return named._fitted_to(needs)
+
+
+def is_small(cells: int, slices: int) -> bool:
+    """Whether NumPy would solve so many slices of this size in about the time that JAX takes to start."""
+    return slices * (cells + _CELLS_IN_A_CALL) <= _SMALL_CELLS

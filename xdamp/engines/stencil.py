@@ -5,10 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-
+from xdamp.engines.arrays import STATIC, is_uncompiled, lax, pytrees, xp
 from xdamp.engines.equations import Array, Lattice, Offset
 
 #: The name of the device axis over which rows are split.
@@ -17,14 +14,15 @@ BANDS = "bands"
 PAD = 4
 
 
-@jax.tree_util.register_static
+@pytrees.add
 @dataclass(frozen=True)
 class Frame:
     """Where a field's neighbours are: across the seam, or in the next band."""
 
-    periodic: bool
-    poles: tuple[int, ...] = ()  #: Rows that are one place.
-    bands: int = 0  #: How many devices share the rows under ``shard_map``; 0 outside it.
+    periodic: bool = field(metadata=STATIC)
+    poles: tuple[int, ...] = field(default=(), metadata=STATIC)  #: Rows that are one place.
+    #: How many devices share the rows under ``shard_map``; 0 outside it.
+    bands: int = field(default=0, metadata=STATIC)
 
     def halo(self, u: Array, width: int) -> Array:
         """Surround the last two axes with their neighbours, or zeros. A lone column stays one."""
@@ -34,12 +32,12 @@ class Frame:
             up = [(k, k + 1) for k in range(self.bands - 1)]
             below = lax.ppermute(u[..., -width:, :], BANDS, up)
             above = lax.ppermute(u[..., :width, :], BANDS, [pair[::-1] for pair in up])
-            u, rows = jnp.concatenate([below, u, above], -2), (0, 0)
+            u, rows = xp.concatenate([below, u, above], -2), (0, 0)
         if u.shape[-1] == 1:
-            return jnp.pad(u, [*lead, rows, (0, 0)])
+            return xp.pad(u, [*lead, rows, (0, 0)])
         if self.periodic and u.shape[-1] < width:
-            return jnp.pad(jnp.pad(u, [*lead, rows, (0, 0)]), [*lead, (0, 0), (width, width)], mode="wrap")
-        padded = jnp.pad(u, [*lead, rows, (width, width)])
+            return xp.pad(xp.pad(u, [*lead, rows, (0, 0)]), [*lead, (0, 0), (width, width)], mode="wrap")
+        padded = xp.pad(u, [*lead, rows, (width, width)])
         if self.periodic:
             # Writing the seam in place is four times quicker on a CPU than concatenating it.
             corner = (0,) * len(lead) + (rows[0],)
@@ -53,11 +51,12 @@ class Frame:
 
     def tie(self, u: Array) -> Array:
         """Replace each pole row of a (ny, nx) field by its mean."""
+        u = u.copy() if self.poles and is_uncompiled() else u
         for pole in self.poles:
             at = pole - lax.axis_index(BANDS) * u.shape[0] if self.bands else pole
             row = lax.dynamic_slice_in_dim(u, at, 1, allow_negative_indices=False)
-            row = jnp.where((at >= 0) & (at < u.shape[0]), row @ jnp.full(u.shape[1], 1 / u.shape[1]), row)
-            u = lax.dynamic_update_slice_in_dim(u, row, at, 0, allow_negative_indices=False)
+            row = xp.where((at >= 0) & (at < u.shape[0]), row @ xp.full(u.shape[1], 1 / u.shape[1]), row)
+            u = lax.dynamic_update_slice(u, row, (at, 0 * at), allow_negative_indices=False)
         return u
 
     def total(self, partial_sum: Array) -> Array:
@@ -86,13 +85,13 @@ def summed(terms: Iterator[Array]) -> Array:
     return reduce(add, terms)
 
 
-@jax.tree_util.register_dataclass
+@pytrees.add
 @dataclass(frozen=True)
 class Stencil:
     """A symmetric matrix, stored as the planes on and above its diagonal with a halo of ``PAD``."""
 
     planes: Array  #: (len(stored), ny + 2 PAD, nx + 2 PAD)
-    stored: tuple[Offset, ...] = field(metadata={"static": True})
+    stored: tuple[Offset, ...] = field(metadata=STATIC)
 
     @classmethod
     def of(cls, planes: Array, stored: tuple[Offset, ...], frame: Frame) -> "Stencil":

@@ -108,20 +108,22 @@ class CurvilinearGrid(Lattice):
         ]
 
     def _build_mesh(self, margin: float) -> Mesh:
-        metric, poles = self._surface.metric, self._surface.poles
+        metric, poles, least = self._surface.metric, self._surface.poles, margins.least_count(self.size)
 
         def cells(scale: np.ndarray) -> float:
             # Enough for the edge's small cells, but not for a few degenerate ones.
             return margin / float(np.quantile(scale, 0.1))
 
         sides = [
-            np.array([depth]) if depth else margins.widening(1, 0 if pole else cells(metric.y_scale[end]))
+            np.array([depth])
+            if depth
+            else margins.widening(1, 0 if pole else cells(metric.y_scale[end]), least=least)
             for end, pole, depth in zip((0, -1), poles, self._caps, strict=True)
         ]
         south, north = (pole or depth > 0 for pole, depth in zip(poles, self._caps, strict=True))
         y = Line(*margins.extended(self.rows.nodes, *sides), poles=(south, north))
         west, east = (0 if self.columns.periodic else cells(metric.x_scale[:, end]) for end in (0, -1))
-        x = Line(*margins.padded(self.columns.nodes, west, east), self.columns.period)
+        x = Line(*margins.padded(self.columns.nodes, west, east, least), self.columns.period)
         pads = [(line.core.start, len(line.nodes) - line.core.stop) for line in (y, x)]
         metric = Metric(*(np.pad(member, pads, mode="edge") for member in metric))
         for end, ring, depth in zip((0, -1), (1, -2), self._caps, strict=True):

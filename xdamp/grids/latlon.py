@@ -122,9 +122,11 @@ class LatLonGrid(Rectilinear):
         nodes, sides, poles = self.rows.nodes, [], []
         for capped, end, room in zip(self.caps, (0, -1), (nodes[0] + 90, 90 - nodes[-1]), strict=True):
             gap = self.rows.gaps[end]
-            offsets = np.array([room]) if capped else margins.widening(gap, reach if room else 0)
+            least = margins.least_count(self.size)
+            least *= (least + 1) * gap < room  # They must not be what takes the mesh to a pole.
+            offsets = np.array([room]) if capped else margins.widening(gap, reach if room else 0, least=least)
             if len(offsets) > 1 and 2 * offsets[-1] - offsets[-2] > room:
-                offsets = margins.landing(gap, room, reach / margins.CELLS)
+                offsets = margins.landing(gap, room, reach / margins.CELLS, least)
             sides.append(offsets)
             poles.append(bool((offsets[-1] if len(offsets) else 0) >= room * (1 - 1e-9)))
         lat, core = margins.extended(nodes, *sides)
@@ -136,14 +138,14 @@ class LatLonGrid(Rectilinear):
         if self.columns.periodic or reach == 0:
             return Line(nodes, slice(0, len(nodes)), 360.0 if self.columns.periodic else None)
         room, gaps = 360 - np.ptp(nodes), self.columns.gaps[[0, -1]]
-        widest = _WIDEST_COLUMN
+        widest, least = _WIDEST_COLUMN, margins.least_count(self.size)
         if not polar:  # Past a pole lie all longitudes, so such a mesh is always closed.
             reach = min(reach / np.cos(np.radians(np.abs(self.rows.nodes).max())), 180)
             widest = min(reach / margins.CELLS, widest)
-            west, east = (margins.widening(gap, reach, widest) for gap in gaps)
+            west, east = (margins.widening(gap, reach, widest, least) for gap in gaps)
             if west[-1] + east[-1] + (west[-1] - west[-2]) < room:
                 return Line(*margins.extended(nodes, west, east))
-        west, east = (margins.landing(gap, room / 2, widest) for gap in gaps)
+        west, east = (margins.landing(gap, room / 2, widest, least) for gap in gaps)
         return Line(*margins.extended(nodes, west[:-1], east), 360.0)
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xdamp.grids.base import Grid, Lattice
-from xdamp.grids.margins import padded
+from xdamp.grids.margins import least_count, padded
 from xdamp.grids.mesh import Mesh
 from xdamp.grids.volumes import Line, Metric, general_mesh
 
@@ -61,5 +61,8 @@ class PlaneGrid(Rectilinear):
         return np.asarray(y, float), np.asarray(x, float)
 
     def _build_mesh(self, margin: float) -> Mesh:
-        y, x = (Line(*padded(axis.nodes, margin, margin)) for axis in (self.rows, self.columns))
+        y, x = (
+            Line(*padded(axis.nodes, margin, margin, least_count(self.size)))
+            for axis in (self.rows, self.columns)
+        )
         return general_mesh(y, x, Metric())

@@ -103,8 +103,11 @@ class Discretisation:
         mesh, edges = self.mesh, self.edges if self.sea is None else replace(self, sea=None).edges
         along = [np.maximum(np.abs(edges[d]), np.abs(edges[_opposite(d)])) for d in ((0, 1), (1, 0))]
         aspect = along[0] / along[1]
+        margins = tuple(
+            (core.start, size - core.stop) for core, size in zip(mesh.core, mesh.shape, strict=True)
+        )
         return Lattice(
-            mesh.shape, mesh.periodic, mesh.poles, self.dirichlet, mesh.y_edges, mesh.x_edges, aspect
+            mesh.shape, mesh.periodic, mesh.poles, self.dirichlet, mesh.y_edges, mesh.x_edges, aspect, margins
         )
 
     def precision(self, kappa: Array, powers: Array) -> Precision:

@@ -10,10 +10,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
 from xdamp.engines.stencil import Frame
@@ -54,15 +53,15 @@ class State(NamedTuple):
 
 
 def _dot(a: Array, b: Array, frame: Frame) -> Array:
-    return frame.total(jnp.vdot(a, b))
+    return frame.total(xp.vdot(a, b))
 
 
 @kernel("frame")
 def start(rhs: Array, locking: Array, frame: Frame) -> State:
-    zero, field = jnp.zeros(()), jnp.zeros_like(rhs)
-    error = jnp.where(_dot(rhs, rhs, frame) == 0, zero, jnp.inf)
+    zero, field = xp.zeros(()), xp.zeros_like(rhs)
+    error = xp.where(_dot(rhs, rhs, frame) == 0, zero, xp.inf)
     spectrum, convergence = Spectrum(zero, zero, zero), Convergence(error, error, zero.astype(int))
-    return State(field, rhs, field, zero + jnp.inf, zero + 1, spectrum, zero + locking, convergence)
+    return State(field, rhs, field, zero + xp.inf, zero + 1, spectrum, zero + locking, convergence)
 
 
 @kernel("frame", donate=("direction",))
@@ -76,19 +75,19 @@ def _turn(
 @kernel("frame", donate=("state",))
 def _move(state: State, product: Array, energy: Array, guess_size: Array, frame: Frame) -> State:
     curvature = _dot(state.direction, product, frame)
-    step = jnp.where(curvature != 0, energy / curvature, 0.0)
+    step = xp.where(curvature != 0, energy / curvature, 0.0)
     solution = state.solution + step * state.direction
 
     old, carry = state.spectrum, step * energy / (state.energy * state.step)
-    column, overlap = carry * old.column + step, jnp.sqrt(carry) * old.overlap
-    norm = (old.norm + column) / 2 + jnp.hypot((old.norm - column) / 2, overlap)
-    angle = jnp.arctan2(2 * overlap, old.norm - column) / 2
-    spectrum = Spectrum(norm, column, jnp.cos(angle) * overlap + jnp.sin(angle) * column)
+    column, overlap = carry * old.column + step, xp.sqrt(carry) * old.overlap
+    norm = (old.norm + column) / 2 + xp.hypot((old.norm - column) / 2, overlap)
+    angle = xp.arctan2(2 * overlap, old.norm - column) / 2
+    spectrum = Spectrum(norm, column, xp.cos(angle) * overlap + xp.sin(angle) * column)
 
-    error = jnp.maximum(norm, state.locking) * jnp.sqrt(guess_size / _dot(solution, solution, frame))
-    error = jnp.where(guess_size == 0, 0.0, jnp.where((energy > 0) & (curvature > 0), error, jnp.nan))
+    error = xp.maximum(norm, state.locking) * xp.sqrt(guess_size / _dot(solution, solution, frame))
+    error = xp.where(guess_size == 0, 0.0, xp.where((energy > 0) & (curvature > 0), error, xp.nan))
     convergence = Convergence(
-        error, jnp.fmin(error, state.convergence.least_error), state.convergence.iterations + 1
+        error, xp.fmin(error, state.convergence.least_error), state.convergence.iterations + 1
     )
     residual = state.residual - step * product
     return State(solution, residual, state.direction, energy, step, spectrum, state.locking, convergence)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from xdamp.engines.compiling import refuse_if_forked
 from xdamp.engines.equations import Array, Lattice, Precision
 from xdamp.engines.interpolation import PAIRS
-from xdamp.engines.kernels import refuse_if_forked
 from xdamp.engines.message_passing import cg, multigrid, systems
 from xdamp.engines.message_passing.operator import constrain, polynomial
 from xdamp.engines.message_passing.plan import plan

@@ -1,18 +1,18 @@
 """The default engine: choose the solve that fits the problem, and iterate it to the tolerance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from xdamp.caching import cached_property
+from xdamp.engines.arrays import uncompiled
 from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Tick, fills_lanes
-from xdamp.engines.kernels import top_level
 from xdamp.engines.message_passing import cg
 from xdamp.engines.message_passing.patches import has_barriers
-from xdamp.engines.message_passing.systems import FieldBatch, PreconditionedSystem, SingleField
+from xdamp.engines.message_passing.systems import PreconditionedSystem, SingleField
 from xdamp.errors import ConvergenceError, InputError
 
 #: A breakdown this close to the answer is rounding, and ends the iteration.
@@ -24,8 +24,13 @@ _BATCH_LIMIT = 40
 
 
 def prepare(
-    problem: NormalEquations, tolerance: float, max_iterations: int, devices: Sequence[Any] | None
+    problem: NormalEquations,
+    tolerance: float,
+    max_iterations: int,
+    devices: Sequence[Any] | None,
+    is_small: bool = False,
 ) -> Solver:
+    """A small problem is run in NumPy."""
     if problem.degree > 2:
         raise ConvergenceError(
             f"The iterative engines cannot converge on a prior as smooth as nu = {problem.degree - 1}. "
@@ -35,7 +40,18 @@ def prepare(
         raise InputError(
             "A prior with a timescale or a barrier cannot be split over devices. Leave out devices=."
         )
-    return _Solver(problem, tolerance, max_iterations, devices)
+    compiled = _Solver(problem, tolerance, max_iterations, devices)
+    if not is_small or problem.coupling is not None:
+        return compiled
+    eager = _UncompiledSolver(problem, tolerance, max_iterations, None)
+    # So many right-hand sides repay the compiler.
+    return lambda rhs, tick=None: (compiled if 2 * len(rhs) >= LANES else eager)(rhs, tick)
+
+
+def _field_batch(problem: NormalEquations) -> PreconditionedSystem:
+    from xdamp.engines.message_passing.batch import FieldBatch
+
+    return FieldBatch(problem)
 
 
 class _Solver:
@@ -61,20 +77,29 @@ class _Solver:
 
     @cached_property
     def _batch(self) -> PreconditionedSystem:
-        return FieldBatch(self._problem)
+        return _field_batch(self._problem)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        import jax
+
+        from xdamp.engines.compiling import top_level
+
+        with jax.enable_x64(True), top_level(self._devices is None):
+            yield
 
     def __call__(self, rhs: np.ndarray, tick: Tick | None = None) -> Solution:
         count, coupled = len(rhs), self._problem.coupling is not None
         together = fills_lanes(count, rhs[0].size) and self._devices is None and not coupled
         together = together and not has_barriers(self._problem)
         parts: list[Solution] = []
-        with jax.enable_x64(True), top_level(self._devices is None):
+        with self._running():
             for row in range(count):
                 if together and row % LANES == 0:
                     # The last is repeated to fill the batch, since another count would be compiled anew.
                     rows = np.minimum(np.arange(row, row + LANES), count - 1)
                     system: PreconditionedSystem = (
-                        FieldBatch(self._own(rows)) if self._separate else self._batch
+                        _field_batch(self._own(rows)) if self._separate else self._batch
                     )
                     found = self._run(system, rhs[rows], tick, min(self._limit, _BATCH_LIMIT))
                 if together and found.converged[row % LANES]:
@@ -118,3 +143,7 @@ class _Solver:
         rounding = np.isnan(error) & (least_error <= _ROUNDING)
         error = np.where(rounding, least_error, error)
         return Solution(system.solution(state), iterations, error, rounding | (error <= self._tolerance))
+
+
+class _UncompiledSolver(_Solver):
+    _running = staticmethod(uncompiled)

@@ -5,14 +5,14 @@ A CPU passes the messages node by node. A GPU would then be idle, so it cuts eac
 passes messages within all of them at once, and joins them by a parallel scan (Kogge and Stone 1973).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from xdamp.engines.arrays import by_platform, lax, xp
 from xdamp.engines.equations import Array
+from xdamp.engines.kernels import kernel
 from xdamp.engines.messages import gain, precision_message, shift_message
 
 #: The nodes in a piece. Longer pieces take more steps in sequence, and shorter ones more work to join.
@@ -40,55 +40,68 @@ def prepare_lines(diagonal: Array, near: Array, far: Array, periodic: bool) -> L
     """Set up lines on which node i is coupled to i + 1 by ``near`` and to i + 2 by ``far``."""
     n = diagonal.shape[0]
     last = n - 3 if periodic else n - 1
-    position = jnp.arange(n)[:, None]
+    position = xp.arange(n)[:, None]
 
     def send(inbox: tuple[Array, ...], node: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
         own, link, following = inbox
         # The floor guards coarse functions that coasts have made linearly dependent.
-        precision = jnp.maximum(node[0] + own, 1e-15 * node[0])
+        precision = xp.maximum(node[0] + own, 1e-15 * node[0])
         to_near, to_far = gain(node[1] + link, precision), gain(node[2], precision)
         outbox = (
             following + precision_message(to_near, node[1] + link),
             precision_message(to_near, node[2]),
             precision_message(to_far, node[2]),
         )
-        return outbox, jnp.stack([1 / precision, to_near, to_far])
+        return outbox, xp.stack([1 / precision, to_near, to_far])
 
-    silence = jnp.zeros_like(diagonal[0])
-    chain = (diagonal, jnp.where(position < last, near, 0.0), jnp.where(position < last - 1, far, 0.0))
+    silence = xp.zeros_like(diagonal[0])
+    chain = (diagonal, xp.where(position < last, near, 0.0), xp.where(position < last - 1, far, 0.0))
     sent = lax.scan(send, (silence,) * 3, chain)[1]
-    lines = Lines(jnp.where(position <= last, sent[:, 0], 0.0), sent[:, 1], sent[:, 2], None)
+    lines = Lines(xp.where(position <= last, sent[:, 0], 0.0), sent[:, 1], sent[:, 2], None)
     if not periodic:
         return lines
 
-    links = jnp.stack(
-        [jnp.stack([far[-2], silence, far[-4], near[-3]]), jnp.stack([near[-1], far[-1], silence, far[-3]])]
+    links = xp.stack(
+        [xp.stack([far[-2], silence, far[-4], near[-3]]), xp.stack([near[-1], far[-1], silence, far[-3]])]
     )
-    pull = jnp.zeros((2, *diagonal.shape)).at[:, :2].set(links[:, :2]).at[:, -4:-2].set(links[:, 2:])
+    pull = sum(
+        xp.pad(links[:, k : k + 2], [(0, 0), (at, n - at - 2), (0, 0)]) for k, at in ((0, 0), (2, n - 4))
+    )
     response = -lax.map(lambda shift: solve_lines(lines, shift), pull)
     seen = (links[:, None] * _beside(response)[None]).sum(2)
-    a = jnp.maximum(diagonal[-2] + seen[0, 0], 1e-15 * diagonal[-2])
+    a = xp.maximum(diagonal[-2] + seen[0, 0], 1e-15 * diagonal[-2])
     b, c = near[-2] + seen[0, 1], diagonal[-1] + seen[1, 1]
-    determinant = a * jnp.maximum(c - b * b / a, 1e-15 * diagonal[-1])
+    determinant = a * xp.maximum(c - b * b / a, 1e-15 * diagonal[-1])
     c = (determinant + b * b) / a
-    covariance = jnp.stack([jnp.stack([c, -b]), jnp.stack([-b, a])]) / determinant
-    response = response.at[:, -2:].set(jnp.eye(2)[:, :, None])
+    covariance = xp.stack([xp.stack([c, -b]), xp.stack([-b, a])]) / determinant
+    response = lax.dynamic_update_slice(response, xp.eye(2)[:, :, None] + silence, (0, n - 2, 0))
     return lines._replace(ring=Ring(links, covariance, response))
 
 
 def _beside(u: Array) -> Array:
-    return jnp.concatenate([u[..., :2, :], u[..., -4:-2, :]], -2)
+    return xp.concatenate([u[..., :2, :], u[..., -4:-2, :]], -2)
 
 
 def solve_lines(lines: Lines, shift: Array) -> Array:
     """The mean on each line, given every node's own ``shift``."""
     chains = lines._replace(ring=None)
-    mean = lax.platform_dependent(chains, shift, cpu=_node_by_node, default=_in_pieces)
+    mean = by_platform(chains, shift, numpy=_end_to_end, cpu=_node_by_node, default=_in_pieces)
     if lines.ring is None:
         return mean
     ring = lines.ring
     ends = (ring.covariance * (shift[-2:] - (ring.links * _beside(mean)).sum(1))).sum(1)
     return mean + ring.response[0] * ends[0] + ring.response[1] * ends[1]
+
+
+def _end_to_end(lines: Lines, shift: Array) -> Array:
+    """No gain leaves the end of a line, so LAPACK can take all the lines as one banded triangle."""
+    from scipy.linalg.blas import dtbsv
+
+    bands = np.empty((*shift.shape[::-1], 3))
+    bands[..., 1], bands[..., 2] = -lines.near.T, -lines.far.T
+    solve = partial(dtbsv, 2, bands.reshape(-1, 3).T, lower=1, diag=1, overwrite_x=1)
+    heard = solve(shift.T.flatten()).reshape(shift.shape[::-1])
+    return solve((lines.variance.T * heard).ravel(), trans=1).reshape(heard.shape).T
 
 
 def _node_by_node(lines: Lines, shift: Array) -> Array:
@@ -104,7 +117,7 @@ def _node_by_node(lines: Lines, shift: Array) -> Array:
     def forward(i: Array, u: Array) -> Array:
         near = shift_message(row(lines.near, i - 1), row(u, i - 1))
         far = shift_message(row(lines.far, i - 2), row(u, i - 2))
-        return put(u, row(u, i) + near + jnp.where(i > 1, far, 0.0), i)
+        return put(u, row(u, i) + near + xp.where(i > 1, far, 0.0), i)
 
     def backward(step: Array, u: Array) -> Array:
         i = n - 1 - step
@@ -116,19 +129,19 @@ def _node_by_node(lines: Lines, shift: Array) -> Array:
 
 
 def _in_pieces(lines: Lines, shift: Array) -> Array:
-    near, far = (jnp.pad(gains[:-k], [(k, 0), (0, 0)]) for k, gains in ((1, lines.near), (2, lines.far)))
+    near, far = (xp.pad(gains[:-k], [(k, 0), (0, 0)]) for k, gains in ((1, lines.near), (2, lines.far)))
     heard = _recurrence(shift, near, far)
     return _recurrence(*(part[::-1] for part in (lines.variance * heard, lines.near, lines.far)))[::-1]
 
 
-@jax.jit  # So that it is traced once for both passes.
+@kernel()  # So that it is traced once for both passes.
 def _recurrence(own: Array, near: Array, far: Array) -> Array:
     """u[i] = own[i] + near[i] u[i - 1] + far[i] u[i - 2], in steps that grow as the length's logarithm."""
     n, count = own.shape
     pieces = -(-n // _PIECE)
 
     def cut(a: Array) -> Array:
-        return jnp.pad(a, [(0, pieces * _PIECE - n), (0, 0)]).reshape(pieces, _PIECE, count).swapaxes(0, 1)
+        return xp.pad(a, [(0, pieces * _PIECE - n), (0, 0)]).reshape(pieces, _PIECE, count).swapaxes(0, 1)
 
     # Each piece is run three times: from a unit value before it, from a unit slope, and from its own terms.
     # Values and slopes keep their digits on the stiff lines near a pole, where two values would cancel.
@@ -138,16 +151,16 @@ def _recurrence(own: Array, near: Array, far: Array) -> Array:
         u = forced * node[0] + shift_message(node[1], last[0]) + shift_message(node[2], last[1])
         return (u, last[0]), u
 
-    before: Any = tuple(jnp.broadcast_to(u, (3, pieces, count)) for u in (value, value - slope))
+    before: Any = tuple(xp.broadcast_to(u, (3, pieces, count)) for u in (value, value - slope))
     (last, second_last), runs = lax.scan(send, before, (cut(own), cut(near), cut(far)))
 
     # maps[:, :, k] takes (value, slope, 1) before a run of pieces to the value and slope after piece k.
     def double(step: Array, maps: Array) -> Array:
-        earlier = jnp.roll(maps, 1 << step, 2)
+        earlier = xp.roll(maps, 1 << step, 2)
         joined = maps[:, :1] * earlier[0] + maps[:, 1:2] * earlier[1] + forced * maps
-        return jnp.where(jnp.arange(pieces)[:, None] >= 1 << step, joined, maps)
+        return xp.where(xp.arange(pieces)[:, None] >= 1 << step, joined, maps)
 
-    maps = lax.fori_loop(0, (pieces - 1).bit_length(), double, jnp.stack([last, last - second_last]))
-    entering = jnp.pad(maps[:, 2, :-1], [(0, 0), (1, 0), (0, 0)])
+    maps = lax.fori_loop(0, (pieces - 1).bit_length(), double, xp.stack([last, last - second_last]))
+    entering = xp.pad(maps[:, 2, :-1], [(0, 0), (1, 0), (0, 0)])
     u = runs[:, 0] * entering[0] + runs[:, 1] * entering[1] + runs[:, 2]
     return u.swapaxes(0, 1).reshape(-1, count)[:n]

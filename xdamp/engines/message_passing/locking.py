@@ -8,9 +8,9 @@ report's. Their share of the residual is as small, so the iteration can seem fin
 
 from itertools import combinations, combinations_with_replacement
 
-import jax.numpy as jnp
 import numpy as np
 
+from xdamp.engines.arrays import xp
 from xdamp.engines.equations import Array, NormalEquations, Precision
 from xdamp.engines.kernels import kernel
 from xdamp.engines.message_passing.operator import Operator
@@ -25,23 +25,25 @@ _WIDE = 1 / 30
 def _hold(prior: Precision) -> Array:
     """The prior's precision for a difference across a cell's longer side, h, along which it is least."""
     width = prior.mass * summed(iter(prior.edges.values())) / 4  # (kappa h)²
-    width = jnp.where(width > 0, width, 1.0)
+    width = xp.where(width > 0, width, 1.0)
     slopes = (prior.powers[k] * 4 * (4 / width) ** (k - 1) for k in range(1, len(prior.powers)))
     return prior.mass * prior.powers[0] + summed(slopes)
 
 
 def _locking(block: dict[tuple[int, int], Array], hold: Array) -> Array:
     """For groups of nodes, given the reports' precision among them on and above the diagonal."""
-    xp, nodes = hold.__array_namespace__(), range(max(block)[0] + 1)
+    arrays, nodes = hold.__array_namespace__(), range(max(block)[0] + 1)
     left = {(i, j): entry + hold if i == j else entry for (i, j), entry in block.items()}
-    worst = xp.zeros(())
+    worst = arrays.zeros(())
     for i, j in combinations(nodes, 2):
         # For one report, this is its weight on the lighter node of the pair, which is the one left free.
-        worst = xp.maximum(worst, _WIDE * block[i, j] ** 2 / xp.maximum(left[i, i], left[j, j]) / hold)
+        worst = arrays.maximum(
+            worst, _WIDE * block[i, j] ** 2 / arrays.maximum(left[i, i], left[j, j]) / hold
+        )
     for k in nodes:
         # A Cholesky pivot is what still holds a node once those before it may move too.
-        pivot = xp.maximum(left[k, k], hold)
-        worst = xp.maximum(worst, (block[k, k] + hold) / pivot)
+        pivot = arrays.maximum(left[k, k], hold)
+        worst = arrays.maximum(worst, (block[k, k] + hold) / pivot)
         for i, j in combinations_with_replacement(nodes[k + 1 :], 2):
             left[i, j] = left[i, j] - left[k, i] * left[k, j] / pivot
     return worst.max()
@@ -52,7 +54,7 @@ def between_nodes(operator: Operator, frame: Frame) -> Array:
     """About one over the smallest eigenvalue of the locked modes, or zero if all reports are on nodes."""
     prior, data = operator
     if len(data.stored) == 1:
-        return jnp.zeros(())
+        return xp.zeros(())
     block = {
         (i, j): window(data.entry((b[0] - a[0], b[1] - a[1]), grow=1), 1, a)
         for (i, a), (j, b) in combinations_with_replacement(enumerate(_CORNERS), 2)

@@ -6,10 +6,9 @@ than one program in which every call is written out, and the whole cycle can sti
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array, Precision
 from xdamp.engines.kernels import kernel, repeat
 from xdamp.engines.message_passing import coarsest, locking, row_sums, transfer
@@ -48,8 +47,8 @@ def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
 def finest(operator: Operator, frame: Frame, shift: float = SHIFT) -> tuple[Stencil, Array]:
     matrix = operator.assemble(frame, shift)
     # Fading the coarse functions at tight observations stops those from locking them.
-    scale = jnp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
-    return matrix, jnp.where(operator.prior.free, scale, 0.0)
+    scale = xp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
+    return matrix, xp.where(operator.prior.free, scale, 0.0)
 
 
 _operator = kernel("frame")(Operator.of)
@@ -76,7 +75,7 @@ def _coarse_row_sums(
 ) -> Array:
     """The coarse ``matrix`` times a field of ones, worked out through the level above it."""
     route = (level.scale, y, x, frame, coarse)
-    ones = _up(jnp.zeros_like(level.smoother.point), jnp.ones_like(matrix.entry((0, 0))), *route)
+    ones = _up(xp.zeros_like(level.smoother.point), xp.ones_like(matrix.entry((0, 0))), *route)
     return _down(level.matrix.apply(lax.optimization_barrier(ones), frame), *route)[0]
 
 

@@ -3,8 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
+from xdamp.engines.arrays import xp
 from xdamp.engines.equations import DATA_OFFSETS, Array, Offset, Precision
 from xdamp.engines.stencil import Frame, Stencil, summed, window
 
@@ -14,7 +13,7 @@ SHIFT = 2e-15
 
 
 def _only(free: Array, u: Array) -> Array:
-    return u if free.size == 1 else jnp.where(free, u, 0.0)
+    return u if free.size == 1 else xp.where(free, u, 0.0)
 
 
 def constrain(prior: Precision, u: Array, frame: Frame) -> Array:
@@ -57,7 +56,7 @@ class Operator(NamedTuple):
         rows = diagonal.shape[0]
 
         def by_row(a: Array) -> Array:
-            return jnp.broadcast_to(a, (rows, a.shape[-1]))
+            return xp.broadcast_to(a, (rows, a.shape[-1]))
 
         stiffness = {d: -w for d, w in prior.edges.items()}
         stiffness[0, 0] = prior.excess + summed(iter(prior.edges.values()))
@@ -67,7 +66,7 @@ class Operator(NamedTuple):
         for power in range(2, len(prior.powers)):
             product: dict[Offset, Array] = {}
             for far, value in term.items():
-                at = frame.neighbours(by_row(jnp.where(prior.free, value / prior.mass, 0.0)), 1)
+                at = frame.neighbours(by_row(xp.where(prior.free, value / prior.mass, 0.0)), 1)
                 for near, k in stiffness.items():
                     d = (near[0] + far[0], near[1] + far[1])
                     product[d] = product.get(d, 0.0) + k * at(near)
@@ -78,9 +77,9 @@ class Operator(NamedTuple):
 
         stored = tuple(sorted(d for d in entries if d >= (0, 0)))
         free = frame.neighbours(by_row(prior.free), len(prior.powers) - 1)
-        planes = [jnp.where(prior.free & free(d), entries[d], float(d == (0, 0))) for d in stored]
+        planes = [xp.where(prior.free & free(d), entries[d], float(d == (0, 0))) for d in stored]
         planes[0] *= 1 + shift
-        return Stencil.of(jnp.stack([jnp.broadcast_to(p, diagonal.shape) for p in planes]), stored, frame)
+        return Stencil.of(xp.stack([xp.broadcast_to(p, diagonal.shape) for p in planes]), stored, frame)
 
 
 def inner_factor(prior: Precision, frame: Frame) -> tuple[Array, dict[Offset, Array], Array]:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from xdamp.caching import recent
+from xdamp.engines.arrays import STATIC, pytrees
 from xdamp.engines.equations import Array, Lattice
 
 #: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this. That
@@ -18,6 +18,7 @@ _NARROW = 2.0
 _STIFF = 1e6
 #: An axis this short is left as it is.
 _SHORT = 10
+_WIDE_MARGIN = 24
 
 
 class Strips(NamedTuple):
@@ -38,14 +39,14 @@ class Halving(NamedTuple):
     galerkin: Array
 
 
-@jax.tree_util.register_dataclass
+@pytrees.add
 @dataclass(frozen=True)
 class Step:
     """One level above the coarsest."""
 
-    strips: Strips = field(metadata={"static": True})
-    split: bool = field(metadata={"static": True})  #: Its rows are shared among devices.
-    stiff: bool = field(metadata={"static": True})  #: The coarse matrix needs its row sums restored.
+    strips: Strips = field(metadata=STATIC)
+    split: bool = field(metadata=STATIC)  #: Its rows are shared among devices.
+    stiff: bool = field(metadata=STATIC)  #: The coarse matrix needs its row sums restored.
     prefers_rows: Array
     y: Halving | None
     x: Halving | None
@@ -87,13 +88,17 @@ def _halve(edges: np.ndarray, periodic: bool, zeros: tuple[float | None, ...], r
     )
 
 
-def _ends(needed: np.ndarray) -> tuple[int, int]:
-    """Two end strips that cover ``needed``, rounded up so that similar grids share compiled code."""
+def _ends(needed: np.ndarray, margins: np.ndarray) -> tuple[int, int]:
+    """Two end strips that cover ``needed`` and the margins, rounded up so that like grids share code."""
     n = len(needed)
     at = np.flatnonzero(needed)
     head, tail = at[at < n // 2].max(initial=-1) + 1, n - at[at >= n // 2].min(initial=n)
-    head, tail = (int(-(-count // 4) * 4) for count in (head, tail))
+    head, tail = (int(-(-count // 4) * 4) for count in np.maximum((head, tail), margins))
     return (n, 0) if head + tail > 0.8 * n else (head, tail)
+
+
+def _halved(cells: np.ndarray) -> np.ndarray:
+    return -(-cells // 2)
 
 
 def padded_rows(lattice: Lattice, bands: int) -> tuple[int, int]:
@@ -122,11 +127,13 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
     y_zeros, x_zeros = pinned(y_edges, lattice.poles), pinned(x_edges, (False, False))
     stiff = bool(aspect.max() > _STIFF)
     steps: list[Step] = []
+    # Wide margins are always lines, so that how narrow their cells are does not change the code.
+    margins = np.where(np.array(lattice.margins) >= _WIDE_MARGIN, lattice.margins, 0)
     while (rows * (nx := len(x_edges) - 1) ** 3 > direct and nx > _SHORT) or (bands and not steps):
         split = len(steps) < halvings
         strips = Strips(
-            _ends(aspect.max(1) > _NARROW) if nx > 5 else (0, 0),
-            _ends(np.broadcast_to((aspect < 1 / _NARROW).any(0), nx)),
+            _ends(aspect.max(1) > _NARROW, margins[0]) if nx > 5 else (0, 0),
+            _ends(np.broadcast_to((aspect < 1 / _NARROW).any(0), nx), margins[1]),
         )
         if sum(strips.rows) and (split or rows > len(aspect)):
             strips = strips._replace(rows=(rows // bands if split else rows, 0))
@@ -136,7 +143,8 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
         steps.append(Step(strips, split, stiff, prefers_rows, y, x))
         if y is not None:
             y_edges, rows = np.append(y_edges[:-1:2], y_edges[-1]), (rows + 1) // 2
-            aspect = 4 * aspect[::2]
+            aspect, margins[0] = 4 * aspect[::2], _halved(margins[0])
         if x is not None:
             x_edges, aspect = np.append(x_edges[:-1:2], x_edges[-1]), aspect[:, ::2] / 4
+            margins[1] = _halved(margins[1])
     return tuple(steps)

@@ -9,6 +9,7 @@ are carried down the levels apart from the entries.
 from dataclasses import replace
 from typing import NamedTuple
 
+from xdamp.engines.arrays import lax
 from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
 from xdamp.engines.stencil import PAD, Frame, Stencil, summed
@@ -30,4 +31,5 @@ def restore(matrix: Stencil, row_sums: Array, frame: Frame) -> Stencil:
     """The matrix with the diagonal that gives these sums."""
     diagonal = row_sums - summed(matrix.entry(d) for d in matrix.offsets if d != (0, 0))
     plane = frame.halo(diagonal, PAD)
-    return replace(matrix, planes=matrix.planes.at[matrix.stored.index((0, 0))].set(plane))
+    planes = lax.dynamic_update_slice(matrix.planes, plane[None], (matrix.stored.index((0, 0)), 0, 0))
+    return replace(matrix, planes=planes)

@@ -6,10 +6,9 @@ re-weighted message in the limit of large c, which needs no storage on the edges
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
 from xdamp.engines.message_passing.lines import Lines, prepare_lines, solve_lines
@@ -36,7 +35,7 @@ def _take(u: Array, ends: tuple[int, int], axis: int) -> Array:
     """The strips at both ends of ``axis``, as (position, line)."""
     n = u.shape[axis]
     parts = [lax.slice_in_dim(u, 0, ends[0], axis=axis), lax.slice_in_dim(u, n - ends[1], n, axis=axis)]
-    return jnp.concatenate([part.T if axis == 0 else part for part in parts], 1)
+    return xp.concatenate([part.T if axis == 0 else part for part in parts], 1)
 
 
 def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
@@ -45,7 +44,7 @@ def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
         if count:
             old = lax.slice_in_dim(u, start, start + count, axis=axis)
             new = old + lax.slice_in_dim(strips, first, first + count, axis=axis)
-            u = lax.dynamic_update_slice_in_dim(u, new, start, axis)
+            u = lax.dynamic_update_slice(u, new, (start * (1 - axis), start * axis))
     return u
 
 
@@ -53,7 +52,7 @@ def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
 def _unit_scale(matrix: Stencil) -> Array:
     """What gives the matrix a unit diagonal. In a larger kernel, XLA would work it out for each neighbour."""
     wide = matrix.entry((0, 0), grow=2)
-    return (wide > 0) / jnp.sqrt(jnp.where(wide > 0, wide, 1.0))
+    return (wide > 0) / xp.sqrt(xp.where(wide > 0, wide, 1.0))
 
 
 @kernel("strips", "frame")
@@ -62,23 +61,21 @@ def _bounds(
 ) -> tuple[Array, Array]:
     """Each cell's kind of line, and Gershgorin's bound on its couplings to cells on no such line."""
     ny, nx = matrix.entry((0, 0)).shape
-    j, i = jnp.arange(ny)[:, None], jnp.arange(nx)
+    j, i = xp.arange(ny)[:, None], xp.arange(nx)
     in_rows = (j < strips.rows[0]) | (j >= ny - strips.rows[1])
     in_columns = (i < strips.columns[0]) | (i >= nx - strips.columns[1])
     # Columns end with the band, so each band's are of another kind.
     column = _COLUMN + lax.axis_index(BANDS) if frame.bands else _COLUMN
-    kind = jnp.where(in_rows & (prefers_rows | ~in_columns), _ROW, in_columns * column).astype(float)
+    kind = xp.where(in_rows & (prefers_rows | ~in_columns), _ROW, in_columns * column).astype(float)
     kind = kind if sum(strips.columns) else kind[:, :1]
-    beside, own = frame.neighbours(kind, 2), jnp.where(kind == 0, -1, kind)
-    reach = summed(
-        jnp.abs(matrix.entry(d)) * window(scale, 2, d) * (beside(d) != own) for d in matrix.offsets
-    )
-    return kind, reach * jnp.sqrt(matrix.entry((0, 0)))
+    beside, own = frame.neighbours(kind, 2), xp.where(kind == 0, -1, kind)
+    reach = summed(xp.abs(matrix.entry(d)) * window(scale, 2, d) * (beside(d) != own) for d in matrix.offsets)
+    return kind, reach * xp.sqrt(matrix.entry((0, 0)))
 
 
 @kernel()
 def _point(kind: Array, bound: Array) -> Array:
-    return jnp.where((kind == 0) & (bound > 0), 1 / bound, 0.0)
+    return xp.where((kind == 0) & (bound > 0), 1 / bound, 0.0)
 
 
 @kernel("ends", "axis")
@@ -95,8 +92,8 @@ def _chains(
     own, near, far = (matrix.entry((k * axis, k * (1 - axis))) for k in range(3))
     own, near, far, bound, kind = map(taken, (own, near, far, bound, kind))
     member = (own > 0) & (kind == _ROW if axis == 0 else kind >= _COLUMN)
-    links = [_LINE_BOUND * link * member * jnp.roll(member, -k, 0) for k, link in ((1, near), (2, far))]
-    return jnp.where(member, _LINE_BOUND * own * (1 + shift) + bound, _RIGID), *links
+    links = [_LINE_BOUND * link * member * xp.roll(member, -k, 0) for k, link in ((1, near), (2, far))]
+    return xp.where(member, _LINE_BOUND * own * (1 + shift) + bound, _RIGID), *links
 
 
 _lines = kernel("periodic")(prepare_lines)

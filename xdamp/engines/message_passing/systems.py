@@ -1,25 +1,22 @@
-"""The default engine's solve for one field, and for a batch of small ones side by side."""
+"""The default engine's solve for one field."""
 
 from abc import ABC, abstractmethod
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from xdamp.caching import recent
-from xdamp.engines.equations import Array, Lattice, NormalEquations, Precision
-from xdamp.engines.kernels import default_device, kernel, precompile
+from xdamp.engines.equations import Array, NormalEquations, Precision
+from xdamp.engines.kernels import kernel, loops_on_device, on_device, precompile
 from xdamp.engines.message_passing import cg, multigrid
 from xdamp.engines.message_passing.operator import SHIFT, Operator, constrain
 from xdamp.engines.message_passing.patches import has_barriers, patch_nodes, patch_solver
-from xdamp.engines.message_passing.plan import DIRECT, DIRECT_IN_BATCH, Step, plan
+from xdamp.engines.message_passing.plan import Step, plan
 from xdamp.engines.stencil import Frame, frame_of
 
 #: A smaller shift is nearly always enough, and saves a third of the iterations at 0.1 degrees.
 _FIRST_SHIFT = SHIFT / 5
 #: With more locking than this the plain iteration would be slow, so patches are added from the start.
-_LOCKED = 50.0
+LOCKED = 50.0
 
 _project = kernel("frame")(constrain)
 _apply = kernel("frame")(Operator.apply)
@@ -45,16 +42,6 @@ class PreconditionedSystem(ABC):
     def raise_shift(self) -> bool:
         """After a breakdown, set up again with a larger diagonal shift, unless that has been tried."""
         return False
-
-
-def loops_on_device() -> bool:
-    """A CPU compiles separate kernels faster, and calls them for nothing. A GPU would wait for each call."""
-    return default_device().platform != "cpu"
-
-
-@recent(1e8)
-def _steps(lattice: Lattice, direct: float = DIRECT) -> tuple[Step, ...]:
-    return jax.device_put(plan(lattice, 0, direct))
 
 
 def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
@@ -89,13 +76,17 @@ def _first_iteration(prior: Precision, data: Array, steps: tuple[Step, ...], fra
 
 class SingleField(PreconditionedSystem):
     def __init__(self, problem: NormalEquations) -> None:
-        self._problem, self.steps, self._frame = problem, _steps(problem.lattice), frame_of(problem.lattice)
-        arguments = jax.device_put(problem.prior), problem.data, self.steps, self._frame
+        self._problem, self.steps, self._frame = (
+            problem,
+            on_device(plan(problem.lattice)),
+            frame_of(problem.lattice),
+        )
+        arguments = on_device(problem.prior), problem.data, self.steps, self._frame
         precompile(_first_iteration, *arguments)
         self._set_up, self._shift = partial(multigrid.set_up, *arguments), _FIRST_SHIFT
         self.hierarchy = self._set_up(self._shift)
         self.patches: cg.Map | None = None
-        if (self.steps and has_barriers(problem)) or self.locking > _LOCKED:
+        if (self.steps and has_barriers(problem)) or self.locking > LOCKED:
             self.add_patches()
 
     @property
@@ -136,46 +127,3 @@ class SingleField(PreconditionedSystem):
         self._shift = 2 * SHIFT
         self.hierarchy = self._set_up(self._shift)
         return True
-
-
-@kernel("frame")
-def _set_up_batch(
-    prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame
-) -> multigrid.Hierarchy:
-    set_up = partial(multigrid.set_up, prior, steps=steps, frame=frame)
-    return jax.vmap(set_up)(data) if data.ndim == 4 else set_up(data)
-
-
-def _batch_axis(hierarchy: multigrid.Hierarchy) -> int | None:
-    return 0 if hierarchy.locking.ndim else None
-
-
-@kernel("frame")
-def _start_batch(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
-    state = jax.vmap(partial(start, frame=frame), (_batch_axis(hierarchy), 0))(hierarchy, rhs)
-    # A member that needs patches is given up at once, so that it does not hold back the others.
-    error = jnp.where(state.locking > _LOCKED, jnp.nan, state.convergence.error)
-    return state._replace(convergence=state.convergence._replace(error=error))
-
-
-@kernel("frame", donate=("state",))
-def _advance_batch(
-    hierarchy: multigrid.Hierarchy, state: cg.State, goal: cg.Goal, steps: tuple[Step, ...], frame: Frame
-) -> cg.State:
-    one = partial(advance, goal=goal, steps=steps, frame=frame)
-    return jax.vmap(one, (_batch_axis(hierarchy), 0))(hierarchy, state)
-
-
-class FieldBatch(PreconditionedSystem):
-    """A leading axis of right-hand sides, for one matrix or, if ``data`` has that axis too, for one each."""
-
-    def __init__(self, problem: NormalEquations) -> None:
-        self._steps, self._frame = _steps(problem.lattice, DIRECT_IN_BATCH), frame_of(problem.lattice)
-        self._hierarchy = _set_up_batch(problem.prior, problem.data, self._steps, self._frame)
-
-    def start(self, rhs: np.ndarray) -> cg.State:
-        return _start_batch(self._hierarchy, rhs, self._frame)
-
-    def advance(self, state: cg.State, goal: cg.Goal) -> tuple[cg.State, cg.Convergence]:
-        state = _advance_batch(self._hierarchy, state, goal, self._steps, self._frame)
-        return state, state.convergence

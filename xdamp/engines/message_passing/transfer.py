@@ -1,8 +1,6 @@
 """Moving fields and matrices between one level and the next coarser."""
 
-import jax.numpy as jnp
-from jax import lax
-
+from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array
 from xdamp.engines.message_passing.plan import Halving
 from xdamp.engines.stencil import Frame, Stencil, summed
@@ -31,10 +29,10 @@ def prolong(
         pair = [
             x.own[:, k] * u[:, 1:-1] + x.other[:, k] * side for k, side in enumerate((u[:, :-2], u[:, 2:]))
         ]
-        u = jnp.stack(pair, -1).reshape(len(u), -1)[:, : shape[1]]
+        u = xp.stack(pair, -1).reshape(len(u), -1)[:, : shape[1]]
     if y is None:
         return u[1:-1]
-    side = jnp.where(jnp.arange(2)[:, None] == 0, u[:-2, None], u[2:, None])
+    side = xp.where(xp.arange(2)[:, None] == 0, u[:-2, None], u[2:, None])
     return (y.own[:, :, None] * u[1:-1, None] + y.other[:, :, None] * side).reshape(-1, shape[1])[: shape[0]]
 
 
@@ -52,12 +50,12 @@ def galerkin(
         }
 
     def weights(halving: Halving) -> Array:
-        return lax.optimization_barrier(jnp.transpose(halving.galerkin, (2, 3, 1, 0)))
+        return lax.optimization_barrier(xp.transpose(halving.galerkin, (2, 3, 1, 0)))
 
     def halve_rows(dx: int) -> Array:
         column = {dy: value for (dy, at_dx), value in entries.items() if at_dx == dx}
         if y is None:
-            return jnp.stack([column.get(dy, 0 * column[0])[2:-2] for dy in range(3)])
+            return xp.stack([column.get(dy, 0 * column[0])[2:-2] for dy in range(3)])
         return summed(
             by_row[a, dy + 2, 2:, :, None] * _children(value, a, y, 0)
             for dy, value in column.items()
@@ -68,11 +66,11 @@ def galerkin(
     by_row: Array = None if y is None else weights(y)
     half = lax.optimization_barrier([halve_rows(dx) for dx in range(-2, 3)])
     if x is None:
-        planes = jnp.stack([value[..., 2:-2] for value in half], 1)
+        planes = xp.stack([value[..., 2:-2] for value in half], 1)
     else:
         # Parting even from odd columns first lets the sum be vectorised, which is ten times quicker.
         m, by_column = len(x.own), weights(x)
-        parted = [jnp.stack([v[..., k : k + 2 * m + 1 : 2] for k in (1, 2)]) for v in half]
+        parted = [xp.stack([v[..., k : k + 2 * m + 1 : 2] for k in (1, 2)]) for v in half]
         parted = lax.optimization_barrier(parted)
         planes = summed(
             by_column[a, d][:, None] * value[a % 2, :, None, :, a // 2 : a // 2 + m]

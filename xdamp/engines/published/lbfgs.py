@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xdamp.engines.compiling import refuse_if_forked
 from xdamp.engines.equations import Array, NormalEquations, Precision, Solution, Solver, Tick
-from xdamp.engines.kernels import refuse_if_forked
 from xdamp.engines.message_passing.operator import Operator, constrain
 from xdamp.engines.published.shortfall import FAR, Gauge
 from xdamp.engines.settings import PublishedThreeDVar

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from xdamp.engines.bands import Bands
+from xdamp.engines.compiling import refuse_if_forked
 from xdamp.engines.equations import Array, NormalEquations, Solution, Tick
-from xdamp.engines.kernels import refuse_if_forked
 from xdamp.engines.published.graph import settle
 from xdamp.engines.published.levels import Coarsening, hierarchy
 from xdamp.engines.published.shortfall import FAR, Gauge

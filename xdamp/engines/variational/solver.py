@@ -110,7 +110,7 @@ class _Compiled:
     ) -> Any:
         import jax
 
-        from xdamp.engines.kernels import top_level
+        from xdamp.engines.compiling import top_level
 
         size = self._size
         design = design._replace(columns=_padded(design.columns, size), solved=_padded(design.solved, size))
