@@ -46,7 +46,9 @@ def test_a_small_analysis_does_not_load_jax():
 def test_numpy_takes_the_same_steps_as_jax(make):
     matrix, rhs = make()
     before = rhs.copy()
-    eager, compiled = (kind()._prepare(matrix)(rhs) for kind in (UncompiledMessagePassing, xdamp.MessagePassing))
+    eager, compiled = (
+        kind()._prepare(matrix)(rhs) for kind in (UncompiledMessagePassing, xdamp.MessagePassing)
+    )
     assert eager.iterations == compiled.iterations > 1 and eager.converged
     assert misfit(eager.increment, compiled.increment) < 1e-7
     np.testing.assert_array_equal(rhs, before)

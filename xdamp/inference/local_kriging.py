@@ -7,7 +7,7 @@ reports, and their weights are scored under the lattice's own covariance.
 
 from collections.abc import Callable
 from functools import partial
-from math import prod
+from math import ceil, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,10 @@ import numpy as np
 from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.problem import Problem
 from xdamp.engines.threads import in_threads
-from xdamp.engines.variational.neighbours import compact_order, filled, first_distinct, shared_nearest
+from xdamp.engines.variational.neighbours import compact_order, filled
 from xdamp.engines.variational.preconditioner import cholesky, inverse_factor, with_errors
 from xdamp.engines.variational.solver import design_of
+from xdamp.inference.clusters import Clusters
 from xdamp.inference.slice import Slice
 from xdamp.priors.covariance.total import PointCovariance
 from xdamp.priors.domain import Places, Sites
@@ -27,16 +28,18 @@ from xdamp.priors.terms.base import point_covariance
 _FEWEST, _MOST, _GOAL = 48, 384, 0.012
 #: Places that are checked with more reports, and how many of those against the lattice.
 _PROBES, _LATTICE_PROBES = 40, 6
-#: Samples of the reports, and the shares of a tile's that may come from each. Tracks need the sparser ones.
-_THINNINGS, _SHARES = (1, 4, 16, 64), [(0.64, 0.14, 0.12, 0.1), (0.25, 0.3, 0.3, 0.15)]
+#: Times and levels are scaled against distance as they are among this share of the reports.
+_SPARSE = 0.25
 #: Places that are located at a time, and pairs of nodes in one piece of work.
 _PLACES, _PAIRS = 1_100_000, 1_000_000
 #: Pairs of nodes past which a poorer estimate is accepted, and latent values that are probed at a time.
 _WORK, _PROBED = 6e8, 4_000_000
 
 
-#: A tile's places are nearest to a group of this many times fewer reports than it is given.
-_GROUPS = 6
+#: A tile has at most so many places, and they are nearest to this share of as many reports as it is given.
+_LARGEST, _INSIDE = 256, 0.2
+#: Cells whose sizes differ by less than this share have one table of the covariance.
+_ALIKE = 0.1
 
 
 class Variance(NamedTuple):
@@ -48,14 +51,15 @@ class _Targets(NamedTuple):
     covariance: PointCovariance
     design: np.ndarray
     coordinates: np.ndarray
-    #: The place of each one's nearest report, in an order that keeps neighbours together.
-    nearest: np.ndarray
+    nearest: np.ndarray  #: Each one's nearest report.
+    sites: Sites
 
 
 class _Kriged(NamedTuple):
     variance: np.ndarray  #: (tiles, places), without the trend's part, like the next.
     trend: np.ndarray
-    weights: np.ndarray  #: (tiles, reports, places)
+    whitening: np.ndarray  #: (tiles, reports, reports). Its transpose turns ``white`` into the weights.
+    white: np.ndarray  #: (tiles, reports, places)
 
 
 class LocalKriging:
@@ -67,108 +71,85 @@ class LocalKriging:
         self._spread = np.zeros((0, 0))
         if len(problem.trend.ridge):
             self._spread = design_of(problem.trend, inverse_factor(problem)).covariance
-        points, shuffled = self._reports.coordinates, np.random.default_rng(0).permutation(self._count)
-        self._samples = [shuffled[: -(-self._count // thinning)] for thinning in _THINNINGS]
-        self._shares = _SHARES[0]
-        self._placings = [self._reports.coordinates_for(rows) for rows in self._samples]
-        placed = (
-            place(self._reports.points.take(rows))
-            for place, rows in zip(self._placings, self._samples, strict=True)
-        )
-        self._trees = [KDTree(each, balanced_tree=False) for each in placed]
-        order = compact_order(points[shuffled])
-        self._rank, self._in_order = np.argsort(order), np.append(shuffled[order], -1)
+        sample = np.random.default_rng(0).permutation(self._count)[: ceil(_SPARSE * self._count)]
+        self._place = self._reports.coordinates_for(sample)
+        points = self._place(self._reports.points)
+        self._clusters = Clusters(points, problem.error, part.sites.variable[part.used])
+        self._tree = KDTree(points, balanced_tree=False)
 
     def variance(self, count: int, places: Callable[[np.ndarray], Places]) -> Variance:
         """At ``count`` places that can all be analysed, which are asked for by their numbers."""
         found, shortfalls, neighbours, mismatch = np.empty(count), [], 0, 0.0
         pieces = np.array_split(np.arange(count), -(-count // _PLACES))
         for rows in pieces:
-            sites = Sites(self._part.domain, places(rows), self._part.sites.interpolation)
-            covariance = point_covariance(self._part.terms, sites)
-            coordinates = self._placings[0](covariance.points)
-            nearest = self._rank[self._trees[0].query(coordinates, eps=0.5, workers=-1)[1]]
-            targets = _Targets(covariance, self._part.trend.design(sites), coordinates, nearest)
+            targets = self._located(places(rows))
+            order = compact_order(targets.coordinates)
             probes = np.random.default_rng(0).choice(len(rows), min(_PROBES, len(rows)), replace=False)
             if not neighbours:
-                neighbours, better = self._enough(targets, probes, len(pieces))
-                mismatch = self._mismatch(sites, targets, probes, neighbours)
+                neighbours, better = self._enough(targets, order, probes, len(pieces))
+                mismatch = self._mismatch(targets, probes, neighbours)
             else:
                 better = self._alone(targets, probes, 2 * neighbours)
-            tiles, own = self._tiles(targets, neighbours), np.empty(len(rows) + 1)
-            own[tiles] = self._each_tile(targets, tiles, neighbours)
-            found[rows] = own[:-1]
-            shortfalls.append(_relative_error(own[probes], better))
+            own = self._in_place(targets, self._tiles(targets, order, neighbours), neighbours)
+            found[rows] = own
+            shortfalls.append(relative_error(own[probes], better))
         # So few probes can miss the worst places, and the margin allows for that.
         return Variance(found, float(1.5 * (np.sqrt(np.mean(np.square(shortfalls))) + mismatch) + 0.003))
 
-    def _tiles(self, targets: _Targets, neighbours: int) -> np.ndarray:
-        """(tiles, places): compact runs among the places that are nearest to one small group of reports."""
-        group = (
-            targets.nearest // (neighbours // _GROUPS) if neighbours < self._count else 0 * targets.nearest
-        )
-        members = np.bincount(group)
-        size = int(np.clip(2 ** np.floor(np.log2(np.median(members[group]))), 1, 4 * neighbours // 3))
-        order = compact_order(targets.coordinates) if members.max() > 4 * size else np.arange(len(group))
-        order = order[np.argsort(group[order], kind="stable")]
-        first_tile = np.cumsum(np.append(0, -(-members // size)))
-        within = np.arange(len(order)) - np.repeat(np.cumsum(members) - members, members)
-        tiles = np.full(first_tile[-1] * size, -1)
-        tiles[first_tile[group[order]] * size + within] = order
-        return tiles.reshape(-1, size)
+    def in_tiles(self, places: Places, size: int) -> np.ndarray:
+        """(tiles, size) variances, where each run of ``size`` places shares its reports."""
+        tiles = np.arange(len(places.y)).reshape(-1, size)
+        return self._in_place(self._located(places), [tiles], 2 * _FEWEST)[tiles]
+
+    def _located(self, places: Places) -> _Targets:
+        sites = Sites(self._part.domain, places, self._part.sites.interpolation)
+        covariance = point_covariance(self._part.terms, sites)
+        coordinates = self._place(covariance.points)
+        nearest = self._tree.query(coordinates, eps=0.5, workers=-1)[1]
+        return _Targets(covariance, self._part.trend.design(sites), coordinates, nearest, sites)
+
+    def _tiles(self, targets: _Targets, order: np.ndarray, count: int) -> list[np.ndarray]:
+        """(tiles, places) of each size: runs of ``order``, halved until each lies among few enough reports."""
+        found, size = [], min(_LARGEST, 2 ** (len(order) - 1).bit_length())
+        tiles = np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
+        while len(tiles):
+            inside = 1 + np.count_nonzero(np.diff(np.sort(targets.nearest[tiles])), 1)
+            is_small = (inside <= _INSIDE * count) | (count >= self._count)
+            if self._reports.has_groups:
+                is_small &= np.ptp(targets.covariance.points.group[tiles], axis=1) == 0
+            found.append(tiles[is_small])
+            tiles = tiles[~is_small].reshape(-1, max(tiles.shape[1] // 2, 1))
+        return found
 
     def _neighbours(self, targets: _Targets, tiles: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """(tiles, count) reports, and how many each stands for."""
-        if count >= self._count:
-            return np.tile(np.arange(self._count), (len(tiles), 1)), np.ones((len(tiles), self._count))
-        # Up to six of each tile's places, spread over those that it has.
-        share = (np.arange(min(tiles.shape[1], 6)) + 0.5) / min(tiles.shape[1], 6)
-        some = np.take_along_axis(tiles, ((tiles >= 0).sum(1)[:, None] * share).astype(int), 1)
-        wanted, found = [int(each * count) for each in self._shares], []
-        for sample, (tree, rows, place) in enumerate(
-            zip(self._trees, self._samples, self._placings, strict=True)
-        ):
-            own = some if sample < 2 else some[:, len(share) // 2, None]
-            points = place(targets.covariance.points.take(own.ravel())).reshape(*own.shape, -1)
-            found.append(
-                np.append(rows, -1)[
-                    shared_nearest(tree, points, 3 * wanted[sample] // 2 if sample else count)
-                ]
-            )
-        # The few reports that are nearest to any of its places come first.
-        group = count // _GROUPS
-        nearest = first_distinct(self._in_order[targets.nearest[filled(tiles)]], group)
-        found[0] = first_distinct(np.hstack([nearest, found[0]]), count)
-        # Each sample's turn comes as often as its share says. A report is not taken twice.
-        turn = np.concatenate(
-            [np.arange(each.shape[1]) / most for each, most in zip(found, wanted, strict=True)]
-        )
-        order = np.argsort(turn, kind="stable")
-        offered = np.hstack(found)[:, order]
-        near = first_distinct(offered, count)
-        # One from a sparse sample stands for those round it that were left out, and has their precision too.
-        thinning = np.repeat(_THINNINGS, [each.shape[1] for each in found])[order]
-        is_same = near[:, :, None] == offered[:, None]
-        is_same &= np.arange(len(order)) <= is_same.argmax(2).max(1)[:, None, None]
-        return near, np.where(is_same, thinning.astype(np.int8), _THINNINGS[-1]).min(2)
+        """(tiles, count) reports, and the error of the cluster that each stands for."""
+        if count < self._count:
+            return self._clusters.seen_from(targets.coordinates[tiles], count)
+        near = np.tile(np.arange(self._count), (len(tiles), 1))
+        return near, self._problem.error[near]
+
+    def _spacing(self, targets: _Targets, tiles: np.ndarray) -> np.ndarray:
+        """The size of each tile's cells. What a lattice adds to the variance goes as their mean square side."""
+        typical, sides = self._reports.axes.spacing, targets.sites.take(tiles[:, 0]).cell_sides()
+        ratio = np.nan_to_num(np.square(sides).sum(2).mean(1) ** 0.5 / typical, nan=1.0)
+        return typical * np.exp(_ALIKE * np.round(np.log(np.clip(ratio, 0.3, 3)) / _ALIKE))
 
     def _krige(
-        self, targets: _Targets, near: np.ndarray, stands_for: np.ndarray, tiles: np.ndarray
+        self, targets: _Targets, spacing: float, near: np.ndarray, error: np.ndarray, tiles: np.ndarray
     ) -> _Kriged:
-        from scipy.linalg.lapack import dpotrs
+        from scipy.linalg.lapack import dtrtri
 
-        reports, rows, tiles = self._reports, filled(near), filled(tiles)
-        factor = cholesky(
-            with_errors(
-                reports.among(rows), self._problem.error[rows] / np.sqrt(stands_for, dtype=float), near
-            )
-        )
-        across = reports.across(rows, targets.covariance, tiles) * (near >= 0)[..., None]
-        weights = np.array([dpotrs(root.T, columns)[0] for root, columns in zip(factor, across, strict=True)])
-        own = targets.covariance.variance(tiles.ravel()).reshape(tiles.shape)
-        left = targets.design[tiles] - weights.mT @ self._problem.trend.design[rows]
-        variance = np.maximum(own - np.einsum("bkm,bkm->bm", weights, across), 1e-12 * own)
-        return _Kriged(variance, ((left @ self._spread) * left).sum(2), weights)
+        reports, places = (each.with_spacing(spacing) for each in (self._reports, targets.covariance))
+        rows = filled(near)
+        whitening = cholesky(with_errors(reports.among(rows), error, near))
+        for root in whitening:
+            dtrtri(root.T, overwrite_c=1)
+        whitening *= (near >= 0)[:, None]
+        white = whitening @ reports.across(rows, places, tiles)
+        own = places.variance(tiles.ravel()).reshape(tiles.shape)
+        left = targets.design[tiles] - white.mT @ (whitening @ self._problem.trend.design[rows])
+        variance = np.maximum(own - np.einsum("bkm,bkm->bm", white, white), 1e-12 * own)
+        return _Kriged(variance, ((left @ self._spread) * left).sum(2), whitening, white)
 
     def _pairs(self, targets: _Targets, size: int, count: int) -> int:
         """The work on one tile, in pairs of nodes. A pair of points costs about four more."""
@@ -176,62 +157,71 @@ class LocalKriging:
         count = min(count, self._count)
         return count * (count * (ours**2 + 4) // 2 + size * (ours * theirs + 4))
 
-    def _each_tile(self, targets: _Targets, tiles: np.ndarray, count: int) -> np.ndarray:
-        """The variances, shaped like the tiles."""
-        step = max(_PAIRS // self._pairs(targets, tiles.shape[1], count), 1)
-
-        def piece(start: int) -> np.ndarray:
-            own = tiles[start : start + 16 * step]
-            parts = *self._neighbours(targets, own, count), own
-            found = (
-                self._krige(targets, *(part[k : k + step] for part in parts))
-                for k in range(0, len(own), step)
+    def _in_place(self, targets: _Targets, tilings: list[np.ndarray], count: int) -> np.ndarray:
+        """The variance at each target that is in a tile."""
+        found, pieces = np.empty(len(targets.nearest)), []
+        for tiles in filter(len, tilings):
+            step, spacing = (
+                max(_PAIRS // self._pairs(targets, tiles.shape[1], count), 1),
+                self._spacing(targets, tiles),
             )
-            return np.concatenate([each.variance + each.trend for each in found])
+            for each in np.unique(spacing):
+                alike = tiles[spacing == each]
+                pieces += [(own, each, step) for own in np.array_split(alike, -(-len(alike) // (16 * step)))]
 
-        return np.concatenate(in_threads(piece, range(0, len(tiles), 16 * step)))
+        def fill(piece: tuple[np.ndarray, float, int]) -> None:
+            own, spacing, step = piece
+            parts = *self._neighbours(targets, own, count), own
+            for k in range(0, len(own), step):
+                kriged = self._krige(targets, spacing, *(part[k : k + step] for part in parts))
+                found[own[k : k + step]] = kriged.variance + kriged.trend
+
+        in_threads(fill, pieces)
+        return found
 
     def _alone(self, targets: _Targets, probes: np.ndarray, count: int) -> np.ndarray:
         """With a set of reports for each place."""
-        return self._each_tile(targets, probes[:, None], count)[:, 0]
+        return self._in_place(targets, [probes[:, None]], count)[probes]
 
-    def _enough(self, targets: _Targets, probes: np.ndarray, pieces: int) -> tuple[int, np.ndarray]:
+    def _enough(
+        self, targets: _Targets, order: np.ndarray, probes: np.ndarray, pieces: int
+    ) -> tuple[int, np.ndarray]:
         """How many reports a tile needs, or can be afforded; and the probes' variances from twice as many."""
-        count, by_shares = _FEWEST, {}
-        for shares in _SHARES:
-            self._shares = shares
-            by_shares[shares] = self._alone(targets, probes, 2 * count)
-        self._shares = min(by_shares, key=lambda shares: np.log(by_shares[shares] + 1e-300).sum())
-        better = by_shares[self._shares]
-        while count < min(_MOST, self._count):
-            tiles, spot = self._tiles(targets, count), np.empty(len(targets.nearest) + 1, int)
-            spot[tiles.ravel()] = np.arange(tiles.size)
-            tile, place = np.divmod(spot[probes], tiles.shape[1])
-            error = _relative_error(
-                self._each_tile(targets, tiles[tile], count)[np.arange(len(tile)), place], better
-            )
-            work = pieces * len(tiles) * self._pairs(targets, tiles.shape[1], count)
-            if error <= _GOAL or (3 * work > _WORK and error <= 2 * _GOAL) or work > _WORK:
-                break
-            count *= 2
+        count, is_probe = _FEWEST, np.isin(np.arange(len(order)), probes)
+        while True:
             better = self._alone(targets, probes, 2 * count)
-        return count, better
+            if count >= min(_MOST, self._count):
+                return count, better
+            tilings = self._tiles(targets, order, count)
+            probed = self._in_place(targets, [tiles[is_probe[tiles].any(1)] for tiles in tilings], count)
+            error = relative_error(probed[probes], better)
+            work = pieces * sum(len(tiles) * self._pairs(targets, tiles.shape[1], count) for tiles in tilings)
+            if error <= _GOAL or (3 * work > _WORK and error <= 2 * _GOAL) or work > _WORK:
+                return count, better
+            count *= 2
 
-    def _mismatch(self, sites: Sites, targets: _Targets, probes: np.ndarray, count: int) -> float:
+    def _mismatch(self, targets: _Targets, probes: np.ndarray, count: int) -> float:
         """The relative error that comes from the covariance between points not being the lattice's own."""
         affordable = max(_LATTICE_PROBES, _PROBED // sum(prod(term.shape) for term in self._part.terms))
         rows = probes[:affordable] if all(term.is_stationary for term in self._part.terms) else probes
-        near, stands_for = self._neighbours(targets, rows[:, None], count)
-        found = self._krige(targets, near, stands_for, rows[:, None])
-        near, weights, sites = filled(near), found.weights[..., 0], sites.take(rows)
-        true = (np.square(weights * self._problem.error[near]) / stands_for).sum(1)
+        tiles, sites = rows[:, None], targets.sites.take(rows)
+        (near, error), spacing = self._neighbours(targets, tiles, count), self._spacing(targets, tiles)
+        weights, (variance, trend) = np.empty(near.shape), np.empty((2, len(rows)))
+        for each in np.unique(spacing):
+            at = spacing == each
+            found = self._krige(targets, each, near[at], error[at], tiles[at])
+            weights[at] = (found.whitening.mT @ found.white)[..., 0]
+            variance[at], trend[at] = found.variance[:, 0], found.trend[:, 0]
+        true = np.square(weights * error).sum(1)
         for term, operator in zip(self._part.terms, self._problem.operators, strict=True):
-            miss = partial(_miss_variance, term.correlation, term.operator(sites), operator, near, weights)
+            miss = partial(
+                _miss_variance, term.correlation, term.operator(sites), operator, filled(near), weights
+            )
             step = int(np.clip(_PROBED // prod(term.shape), 1, len(rows) / 2 + 0.5))
             true += np.concatenate(
                 in_threads(miss, np.array_split(np.arange(len(rows)), -(-len(rows) // step)))
             )
-        return _relative_error((found.variance + found.trend)[:, 0], true + found.trend[:, 0])
+        return relative_error(variance + trend, true + trend)
 
 
 def _miss_variance(
@@ -249,7 +239,7 @@ def _miss_variance(
     return (misses * correlation.apply(misses)).reshape(len(rows), -1).sum(1)
 
 
-def _relative_error(variance: np.ndarray, better: np.ndarray) -> float:
+def relative_error(variance: np.ndarray, better: np.ndarray) -> float:
     """Of the standard deviation, as a root mean square."""
     known = better > 0
     return (

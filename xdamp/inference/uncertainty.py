@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -16,6 +17,7 @@ from xdamp.engines.variational.solver import balanced_inverse
 from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from xdamp.inference import limits, state_space
 from xdamp.inference.analysis import Analysis
+from xdamp.inference.coarse_map import CoarseMap
 from xdamp.inference.linear import Method, Workspace
 from xdamp.inference.local_kriging import LocalKriging, Variance
 from xdamp.inference.slice import Slice
@@ -24,8 +26,8 @@ from xdamp.priors.terms.base import point_covariance
 
 #: Latent values that the dense method may multiply: by default, and where it is needed or asked for.
 _CHEAP, _AFFORDABLE = 1e8, 4e9
-#: Grids on which the prior's exact variance is quick, and on which one term's exact map is made by default.
-_SMALL_GRID, _LARGE_GRID = 300_000, 4_000_000
+#: Grids on which an exact variance is quick, and maps that are worth interpolating from some of their cells.
+_SMALL_GRID, _MANY_CELLS = 300_000, 50_000
 #: A local estimate with a larger error gives way to an exact one if it can, and past the second is warned of.
 _FAIR, _POOR = 0.03, 0.1
 _PLACES, _PROBES = 2_000, 200
@@ -34,7 +36,8 @@ _PLACES, _PROBES = 2_000, 200
 def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Tick | None = None) -> Variance:
     """On the domain."""
     part, problem = analysis.slice, analysis.problem(workspace)
-    cells = np.flatnonzero(~np.isnan([variable.state for variable in part.variables]))
+    wanted = ~np.isnan([variable.state for variable in part.variables])
+    cells = np.flatnonzero(wanted)
     if not len(cells):
         return Variance(np.zeros(part.domain.shape), 0.0)
 
@@ -44,8 +47,13 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
         return found._replace(variance=whole)
 
     def places(rows: np.ndarray) -> Places:
-        own = part.domain.places(cells[rows])
-        return own._replace(covariates=_grid_covariates(part, own))
+        return _centres(part, cells[rows])
+
+    def local() -> Variance:
+        if len(problem) and len(part.domain.grid.shape) == 2 and len(cells) > _MANY_CELLS:
+            kriging = LocalKriging(part, problem)
+            return CoarseMap(part, kriging, problem.error, wanted, partial(_centres, part)).variance()
+        return on_domain(_local(part, problem, len(cells), places))
 
     def from_nodes() -> Variance:
         found = _sparse_map(analysis, workspace, problem, tick)
@@ -80,7 +88,7 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
         )
     if exact and not cells_are_nodes(part.domain.grid):
         ways = ways[-1:]
-    return _best(analysis, ways, lambda: on_domain(_local(part, problem, len(cells), places)), exact)
+    return _best(analysis, ways, local, exact)
 
 
 def variance_at(analysis: Analysis, workspace: Workspace, places: Places) -> Variance:
@@ -128,17 +136,17 @@ def _best(
     return found
 
 
-def _grid_covariates(part: Slice, places: Places) -> np.ndarray | None:
-    """The values that a cell has of the covariates that are single numbers."""
-    own = part.sites.places.covariates
+def _centres(part: Slice, cells: np.ndarray) -> Places:
+    """Of cells of the domain, with their values of the covariates that are single numbers."""
+    places, own = part.domain.places(cells), part.sites.places.covariates
     if own is None:
-        return None
-    values = np.full((len(places.y), own.shape[1]), np.nan)
+        return places
+    values = np.full((len(cells), own.shape[1]), np.nan)
     for number, variable in enumerate(part.variables):
         for covariate in variable.covariates:
             if covariate.column is not None and covariate.field.size == 1:
                 values[places.variable == number, covariate.column] = covariate.field.item()
-    return values
+    return places._replace(covariates=values)
 
 
 def _sparse_is_cheap(problem: Problem) -> bool | None:
@@ -148,7 +156,7 @@ def _sparse_is_cheap(problem: Problem) -> bool | None:
     if sparse.memory(model.shape, degree) > 0.7 * limits.memory_limit():
         return None
     if model.beside is None:
-        return model.grid.size <= _LARGE_GRID
+        return model.grid.size <= _SMALL_GRID
     return prod(model.shape) <= _SMALL_GRID / 100 if sparse.affordable(model.shape, degree) else None
 
 

@@ -19,10 +19,10 @@ APART = 1e9
 _AT_ONCE = 8192
 
 
-def compact_order(points: np.ndarray) -> np.ndarray:
-    """An order in which runs of ``TARGETS`` points, and of twice as many and so on, are compact."""
-    order, size = np.arange(len(points)), TARGETS * 2 ** int(np.ceil(np.log2(max(len(points) / TARGETS, 1))))
-    while size > TARGETS:
+def compact_order(points: np.ndarray, run: int = TARGETS) -> np.ndarray:
+    """An order in which each ``run`` of points, and twice as many and so on, is compact."""
+    order, size = np.arange(len(points)), run * 2 ** int(np.ceil(np.log2(max(len(points) / run, 1))))
+    while size > max(run, 2):
         whole = len(order) // size * size
         for rows in (order[:whole].reshape(-1, size), order[None, whole:]):
             if rows.size:

@@ -75,7 +75,8 @@ class LatticePairs(Pairs):
             kernel.lengthscale / self.axes.spacing,
             kernel.nu,
         )
-        return wide + reader @ np.ravel([heat.by_offset(*shape, lag) for lag in self.lags_of(kernel)])
+        narrow = reader @ np.ravel([heat.by_offset(*shape, lag) for lag in self.lags_of(kernel)])
+        return wide + self._whole(narrow)
 
 
 def _on_lattice(nodes: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

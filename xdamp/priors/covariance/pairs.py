@@ -101,13 +101,20 @@ class Pairs:
         self.left, self.right, self.axes = left, right or left, left.axes
         self._kept: dict[str, dict[Hashable, Any]] = {}
         self._shape = len(left.rows), left.rows.shape[1], self.right.rows.shape[1]
-        self._mirror = None
-        if right is None:
-            self.i, self.j = np.tril_indices(self._shape[1])
-            self._mirror = np.empty(self._shape[1:], int)
-            self._mirror[self.i, self.j] = self._mirror[self.j, self.i] = np.arange(len(self.i))
-        else:
-            self.i, self.j = (index.ravel() for index in np.indices(self._shape[1:]))
+        self._is_symmetric = right is None
+
+    @cached_property
+    def _members(self) -> tuple[np.ndarray, ...]:
+        """Each pair's on the left, and on the right."""
+        if self._is_symmetric:
+            return np.tril_indices(self._shape[1])
+        return tuple(index.ravel() for index in np.indices(self._shape[1:]))
+
+    @cached_property
+    def _mirror(self) -> np.ndarray:
+        (i, j), mirror = self._members, np.empty(self._shape[1:], int)
+        mirror[i, j] = mirror[j, i] = np.arange(len(i))
+        return mirror
 
     def remember(self, kind: str, key: Hashable, most: int, make: Callable[[], Any]) -> Any:
         kept = self._kept.setdefault(kind, {})
@@ -118,7 +125,7 @@ class Pairs:
 
     def _whole(self, flat: np.ndarray) -> np.ndarray:
         flat = flat.reshape(self._shape[0], -1)
-        return flat.reshape(self._shape) if self._mirror is None else flat.take(self._mirror, 1)
+        return flat.take(self._mirror, 1) if self._is_symmetric else flat.reshape(self._shape)
 
     def covariance(self, kernel: Kernel, left: Loading, right: Loading | None = None) -> np.ndarray:
         """The loadings are those of all the points, and the result is a new array."""
@@ -130,7 +137,7 @@ class Pairs:
             total = ours * theirs.mT if ours.shape[2] == 1 else ours @ theirs.mT
             key = kernel.lengthscale, kernel.nu, kernel.ellipse, kernel.is_diffusion and kernel.timescale
             key += kernel.may_stretch, id(left.stretch)  # type: ignore[assignment]
-            total *= self.remember("horizontal", key, 8, lambda: self._whole(self._horizontal(kernel, left)))
+            total *= self.remember("horizontal", key, 8, lambda: self._horizontal(kernel, left))
         for factor in self._other_axes(kernel):
             total *= factor
         return total
@@ -150,8 +157,8 @@ class Pairs:
     @cached_property
     def _same_group(self) -> np.ndarray | None:
         ours, theirs = (side.points.group[side.rows] for side in (self.left, self.right))
-        is_same = ours[:, :, None] == theirs[:, None]
-        return None if is_same.all() else is_same
+        is_one = (ours == ours[:, :1]).all() and (theirs == ours[:, :1]).all()
+        return None if is_one else ours[:, :, None] == theirs[:, None]
 
     def _along(self, name: str, knots: np.ndarray, scale: float, function: Callable) -> np.ndarray:
         """The correlation along an axis on which points are interpolated between knots."""
@@ -175,7 +182,9 @@ class Pairs:
     def _corner_pairs(self, ours: int, theirs: int) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's corners on the left and on the right, as indices along members times corners."""
         a, b = np.indices((ours, theirs))
-        return (self.i[:, None, None] * ours + a).ravel(), (self.j[:, None, None] * theirs + b).ravel()
+        return (self._members[0][:, None, None] * ours + a).ravel(), (
+            self._members[1][:, None, None] * theirs + b
+        ).ravel()
 
     def stretch(self, loading: Loading) -> np.ndarray:
         """(blocks, 1, 1): a lengthscale map is taken as constant over a block."""
@@ -190,7 +199,7 @@ class Pairs:
             self.axes.times[np.ceil(side.points.time[side.rows] - 0.5).astype(int)]
             for side in (self.left, self.right)
         )
-        apart = np.abs(ours[:, self.i] - theirs[:, self.j])
+        apart = np.abs(ours[:, self._members[0]] - theirs[:, self._members[1]])
         # Each distinct lag needs a table, so lags within 2% share one.
         _, first, number = np.unique((50 * np.log1p(apart)).round(), return_index=True, return_inverse=True)
         return apart.ravel()[first], number.reshape(apart.shape)
@@ -205,6 +214,11 @@ class Pairs:
     def _horizontal(self, kernel: Kernel, loading: Loading) -> np.ndarray:
         key = kernel.ellipse, kernel.is_diffusion, id(loading.stretch)
         at, onward, size = self.remember("reader", key, 3, lambda: self._distance_reader(kernel, loading))
+        values, steps = self._tables(kernel, loading, size)
+        return self._whole(at @ values + onward @ steps)
+
+    def _tables(self, kernel: Kernel, loading: Loading, size: int) -> tuple[np.ndarray, ...]:
+        """The values at the knots and their steps to the next, with one table after another."""
         shape = kernel.lengthscale / self.axes.spacing, kernel.nu
         is_round = (
             self.axes.on_sphere
@@ -213,17 +227,19 @@ class Pairs:
         )
         radius = EARTH_RADIUS / self.axes.spacing if is_round else None
         tables = [_table(heat.by_distance, size, *shape, lag, radius) for lag in self.lags_of(kernel)]
-        values, steps = (np.ravel(part) for part in zip(*tables, strict=True))
-        return at @ values + onward @ steps
+        return tuple(np.ravel(part) for part in zip(*tables, strict=True))
 
-    def _distance_reader(self, kernel: Kernel, loading: Loading) -> tuple[Any, Any, int]:
-        """The matrices that read a table's values and its steps, and the size that it must have."""
+    def _factors(self, kernel: Kernel, loading: Loading) -> tuple[np.ndarray, np.ndarray]:
+        """Their matrix product is 1 + |p - q|² for every pair of nodes."""
         shrink = diffusion_tensor(kernel.ellipse, -0.5) / self.stretch(loading)
         ours, theirs = self.left.nodes @ shrink, self.right.nodes @ shrink
         squares = [np.square(side).sum(2, keepdims=True) for side in (ours, theirs)]
-        # One matrix product then gives 1 + |p - q|² for every pair of nodes.
         ours = np.concatenate([-2 * ours, 1 + squares[0], np.ones_like(squares[0])], 2)
-        theirs = np.concatenate([theirs, np.ones_like(squares[1]), squares[1]], 2).mT.copy()
+        return ours, np.concatenate([theirs, np.ones_like(squares[1]), squares[1]], 2).mT.copy()
+
+    def _distance_reader(self, kernel: Kernel, loading: Loading) -> tuple[Any, Any, int]:
+        """The matrices that read a table's values and its steps, and the size that it must have."""
+        ours, theirs = self._factors(kernel, loading)
         corners = self.left.points.weights.shape[1], self.right.points.weights.shape[1]
         a, b = self._corner_pairs(*corners)
         flat, blocks, chunk = a * theirs.shape[2] + b, self._shape[0], max(_CHUNK // len(a), 1)
@@ -263,6 +279,29 @@ class Pairs:
         along_a, along_b = (a * p).sum(2)[..., None] - a @ q.mT, p @ b.mT - (b * q).sum(2)[:, None]
         mixed = theirs * along_a - ours * along_b - a @ b.mT
         return ours * theirs * f + 2 * first * mixed - 4 * second * along_a * along_b
+
+
+class NodePairs(Pairs):
+    """For one use. Points that lie on nodes then read the table directly, which is several times quicker."""
+
+    def _horizontal(self, kernel: Kernel, loading: Loading) -> np.ndarray:
+        if kernel.is_diffusion or any(side.points.weights.shape[1] > 1 for side in (self.left, self.right)):
+            return super()._horizontal(kernel, loading)
+        ours, theirs = self._factors(kernel, loading)
+        # No two nodes are further apart than twice the furthest from the middle of its block.
+        size = _table_size(_split(np.array([4 * max(ours[..., 3].max(), 1 + theirs[:, 4].max())]))[0])
+        (values, steps), knots = (part[:size] for part in self._tables(kernel, loading, size)), _knots(size)
+        slope = steps / np.diff(knots)
+        intercept, found = values - slope * (1 + knots[:-1]), np.empty(self._shape)
+        chunk = max(_CHUNK // 2 // found[0].size, 1)
+        for start in range(0, len(found), chunk):
+            at = slice(start, start + chunk)
+            own = np.matmul(ours[at], theirs[at], out=found[at])
+            knot = own.view(np.int64) >> _SHIFT
+            knot -= _ONE
+            own *= slope.take(knot, mode="clip")
+            own += intercept.take(knot, mode="clip")
+        return found
 
 
 def _rows_of(weights: np.ndarray, columns: np.ndarray, each: int, width: int) -> Any:

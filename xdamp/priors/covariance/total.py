@@ -1,7 +1,7 @@
 """The covariance of a whole sum of terms among a set of points."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from xdamp.caching import cached_property
 from xdamp.engines.variational.neighbours import APART
 from xdamp.priors.covariance import heat
-from xdamp.priors.covariance.pairs import Blocks, Pairs
+from xdamp.priors.covariance.pairs import Blocks, NodePairs, Pairs
 from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points, in_height, in_time
 
 #: The neighbour whose distance says how sparse a sample is.
@@ -24,6 +24,14 @@ class PointCovariance:
     loadings: Sequence[Loading]
     has_groups: bool = False
 
+    def with_spacing(self, spacing: float) -> "PointCovariance":
+        """As it is where the cells have this size. A rough kernel is tied to the typical cell."""
+        if spacing == self.axes.spacing or any(
+            kernel.nu < 1 or kernel.is_diffusion for kernel in self.kernels
+        ):
+            return self
+        return replace(self, axes=self.axes._replace(spacing=spacing))
+
     def _summed(self, pairs: Pairs, other: "PointCovariance") -> np.ndarray:
         parts = map(pairs.covariance, self.kernels, self.loadings, other.loadings)
         total = next(parts)
@@ -33,12 +41,12 @@ class PointCovariance:
 
     def among(self, rows: np.ndarray) -> np.ndarray:
         """(blocks, k) point numbers to (blocks, k, k)."""
-        return self._summed(Pairs(Blocks(self.points, self.axes, rows)), self)
+        return self._summed(NodePairs(Blocks(self.points, self.axes, rows)), self)
 
     def across(self, rows: np.ndarray, other: "PointCovariance", other_rows: np.ndarray) -> np.ndarray:
         """With (blocks, m) of another set of points, as (blocks, k, m)."""
         ours = Blocks(self.points, self.axes, rows)
-        return self._summed(Pairs(ours, Blocks(other.points, self.axes, other_rows, ours)), other)
+        return self._summed(NodePairs(ours, Blocks(other.points, self.axes, other_rows, ours)), other)
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return self.among(rows[:, None]).ravel()
