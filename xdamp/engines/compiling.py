@@ -189,7 +189,10 @@ class Compiled:
 def precompile(work: Callable[..., Any], *args: Any) -> None:
     """Find the kernels that ``work`` calls by running it on shapes alone, and make them ready."""
     leaves, tree = jax.tree.flatten(args)
-    key, double = (work, tree, *map(np.shape, leaves)), _config.jax_enable_x64
+    key, double = (
+        (work, tree, *(leaf if isinstance(leaf, bool) else np.shape(leaf) for leaf in leaves)),
+        _config.jax_enable_x64,
+    )
 
     def finish(function: Compiled, call: _Call, job: _Job) -> None:
         # A failure is met again, and raised, when the kernel is really called.

@@ -64,6 +64,12 @@ def start(rhs: Array, locking: Array, frame: Frame) -> State:
     return State(field, rhs, field, zero + xp.inf, zero + 1, spectrum, zero + locking, convergence)
 
 
+@kernel(donate=("state",))
+def begin_at(state: State, solution: Array, product: Array) -> State:
+    """For a state that has just been started, given a guess and the matrix times it."""
+    return state._replace(solution=solution, residual=state.residual - product)
+
+
 @kernel("frame", donate=("direction",))
 def _turn(
     direction: Array, residual: Array, guess: Array, before: Array, frame: Frame

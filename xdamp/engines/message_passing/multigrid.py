@@ -4,14 +4,14 @@ Each kernel is compiled once for each level and called from Python. That compile
 than one program in which every call is written out, and the whole cycle can still be traced.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array, Precision
 from xdamp.engines.kernels import kernel, repeat
-from xdamp.engines.message_passing import coarsest, locking, row_sums, transfer
+from xdamp.engines.message_passing import coarsest, locking, rounding, row_sums, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.message_passing.plan import Halving, Step
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
@@ -55,8 +55,14 @@ _operator = kernel("frame")(Operator.of)
 _inner = kernel("frame")(inner_factor)
 _factor = kernel("frame")(coarsest.factorise)
 _solve_coarsest = kernel()(coarsest.solve)
-# Unlike zeros_like, it gains the batch axis under vmap, so it can be updated in place.
-_zero = kernel()(lambda u: 0 * u)
+
+
+@kernel()
+def _begin(rhs: Array, like: Array) -> tuple[Array, Array]:
+    """A zero solution and the right-hand side, in the precision of the finest level."""
+    rhs = rhs.astype(like.dtype)
+    # Unlike zeros_like, this gains the batch axis under vmap, so it can be updated in place.
+    return 0 * rhs, rhs
 
 
 @kernel("frame", "coarse")
@@ -104,6 +110,14 @@ def set_up(
     return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]), locked)
 
 
+def with_single_precision(hierarchy: Hierarchy) -> Hierarchy:
+    """The finest level is most of a cycle's memory traffic, and this halves it. See ``rounding.py``."""
+    (matrix, smoother, scale), *others = hierarchy.levels
+    # The lines stay as they are, since single precision would lose their smooth fields.
+    matrix, point, scale = rounding.to_single((matrix, smoother.point, scale))
+    return hierarchy._replace(levels=(GridLevel(matrix, smoother._replace(point=point), scale), *others))
+
+
 @kernel("frame")
 def _residual(matrix: Matrix, u: Array, rhs: Array, frame: Frame) -> Array:
     return rhs - matrix.apply(u, frame)
@@ -132,7 +146,7 @@ def _up(
     if frame.bands > coarse.bands:
         rows = len(correction) // frame.bands
         correction = lax.dynamic_slice_in_dim(correction, lax.axis_index(BANDS) * rows, rows)
-    correction = transfer.prolong(correction, u.shape, y, x, frame)
+    correction = transfer.prolong(correction, u.shape, y, x, frame).astype(u.dtype)
     return u + (correction if scale is None else scale * correction)
 
 
@@ -144,27 +158,64 @@ def _weights(sweeps: int) -> list[float]:
 
 
 def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
-    """Approximately solve for ``rhs``."""
-    return _descend(hierarchy, _zero(rhs), rhs, steps, _frames(steps, frame), 0)
+    """Approximately solve for ``rhs``. The result has the precision of the finest level."""
+    zero, rhs = _begin(rhs, hierarchy.levels[0].smoother.point if steps else rhs)
+    return _Walk(hierarchy, steps, _frames(steps, frame)).cycle(0, zero, rhs, rhs)
 
 
-def _descend(
-    hierarchy: Hierarchy, u: Array, rhs: Array, steps: tuple[Step, ...], frames: list[Frame], depth: int
-) -> Array:
-    if depth == len(steps):
-        return _solve_coarsest(hierarchy.factor, rhs)
-    (matrix, smoother, scale), step = hierarchy.levels[depth], steps[depth]
-    route = (scale, step.y, step.x, frames[depth], frames[depth + 1])
-    weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)])
+def first_guess(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
+    """By full multigrid (Brandt 1977, Math. Comp. 31, 333), which saves two iterations for the cost of half."""
+    walk = _Walk(hierarchy, steps, _frames(steps, frame))
+    zero, rhs = _begin(rhs, hierarchy.levels[0].smoother.point)
+    # The coarse functions fade at precise reports, so a sweep must bring those reports' own nodes first.
+    u = walk.smooth(0, zero, rhs, 1.0)
+    return walk.up(0, u, walk.nested(1, *walk.down(0, walk.residual(0, u, rhs))))
 
-    def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
-        u = smooth(smoother, *fields, weight, step.strips)
-        return u, _residual(matrix, u, rhs, frames[depth])
 
-    def after(u: Array, weight: Array) -> Array:
-        return smooth(smoother, u, _residual(matrix, u, rhs, frames[depth]), weight, step.strips)
+class _Walk(NamedTuple):
+    """The moves on and between levels, which are numbered by depth from the finest. Each consumes ``u``."""
 
-    u, residual = repeat(before, (u, rhs), weights)
-    coarse_rhs, zero = _down(residual, *route)
-    correction = _descend(hierarchy, zero, coarse_rhs, steps, frames, depth + 1)
-    return repeat(after, _up(u, correction, *route), weights)
+    hierarchy: Hierarchy
+    steps: tuple[Step, ...]
+    frames: list[Frame]
+
+    def _route(self, depth: int) -> tuple[Any, ...]:
+        step = self.steps[depth]
+        return self.hierarchy.levels[depth].scale, step.y, step.x, *self.frames[depth : depth + 2]
+
+    def down(self, depth: int, residual: Array) -> tuple[Array, Array]:
+        """The right-hand side on the level below, and a zero solution there."""
+        return _down(residual, *self._route(depth))
+
+    def up(self, depth: int, u: Array, correction: Array) -> Array:
+        return _up(u, correction, *self._route(depth))
+
+    def residual(self, depth: int, u: Array, rhs: Array) -> Array:
+        return _residual(self.hierarchy.levels[depth].matrix, u, rhs, self.frames[depth])
+
+    def smooth(self, depth: int, u: Array, residual: Array, weight: Array) -> Array:
+        return smooth(self.hierarchy.levels[depth].smoother, u, residual, weight, self.steps[depth].strips)
+
+    def cycle(self, depth: int, u: Array, residual: Array, rhs: Array) -> Array:
+        """Improve ``u``, whose residual is given."""
+        if depth == len(self.steps):
+            return _solve_coarsest(self.hierarchy.factor, rhs)
+        weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)])
+
+        def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
+            u = self.smooth(depth, *fields, weight)
+            return u, self.residual(depth, u, rhs)
+
+        def after(u: Array, weight: Array) -> Array:
+            return self.smooth(depth, u, self.residual(depth, u, rhs), weight)
+
+        u, residual = repeat(before, (u, residual), weights)
+        below, zero = self.down(depth, residual)
+        return repeat(after, self.up(depth, u, self.cycle(depth + 1, zero, below, below)), weights)
+
+    def nested(self, depth: int, rhs: Array, zero: Array) -> Array:
+        """One cycle from the same answer on the level below."""
+        if depth == len(self.steps):
+            return _solve_coarsest(self.hierarchy.factor, rhs)
+        u = self.up(depth, zero, self.nested(depth + 1, *self.down(depth, rhs)))
+        return self.cycle(depth, u, self.residual(depth, u, rhs), rhs)

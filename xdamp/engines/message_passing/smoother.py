@@ -43,7 +43,7 @@ def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
     for first, count, start in ((0, ends[0], 0), (ends[0], ends[1], u.shape[axis] - ends[1])):
         if count:
             old = lax.slice_in_dim(u, start, start + count, axis=axis)
-            new = old + lax.slice_in_dim(strips, first, first + count, axis=axis)
+            new = old + lax.slice_in_dim(strips, first, first + count, axis=axis).astype(u.dtype)
             u = lax.dynamic_update_slice(u, new, (start * (1 - axis), start * axis))
     return u
 
@@ -121,10 +121,10 @@ def _pass_messages(
     smoother: Smoother, u: Array, residual: Array, weight: Array, strips: Strips
 ) -> tuple[Array, ...]:
     along = [
-        None if lines is None else weight * solve_lines(lines, _take(residual, ends, axis))
+        None if lines is None else weight * solve_lines(lines, _take(residual, ends, axis).astype(float))
         for axis, (lines, ends) in enumerate(zip(smoother[1:], strips, strict=True))
     ]
-    return u + weight * smoother.point * residual, *along
+    return u + xp.asarray(weight, u.dtype) * smoother.point * residual, *along
 
 
 # Apart, because XLA would otherwise fuse the end of the line solve into a slow transposed loop.

@@ -7,7 +7,7 @@ import numpy as np
 
 from xdamp.engines.equations import Array, NormalEquations, Precision
 from xdamp.engines.kernels import kernel, loops_on_device, on_device, precompile
-from xdamp.engines.message_passing import cg, multigrid
+from xdamp.engines.message_passing import cg, multigrid, rounding
 from xdamp.engines.message_passing.operator import SHIFT, Operator, constrain
 from xdamp.engines.message_passing.patches import has_barriers, patch_nodes, patch_solver
 from xdamp.engines.message_passing.plan import Step, plan
@@ -18,8 +18,12 @@ _FIRST_SHIFT = SHIFT / 5
 #: With more locking than this the plain iteration would be slow, so patches are added from the start.
 LOCKED = 50.0
 
-_project = kernel("frame")(constrain)
 _apply = kernel("frame")(Operator.apply)
+
+
+@kernel("frame")
+def _project(prior: Precision, u: Array, frame: Frame) -> Array:
+    return constrain(prior, u.astype(float), frame)
 
 
 class PreconditionedSystem(ABC):
@@ -67,23 +71,41 @@ def advance(
     return cg.advance(state, *_maps(hierarchy, steps, frame), goal, frame)
 
 
-def _first_iteration(prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame) -> None:
-    hierarchy = multigrid.set_up(prior, data, steps, frame)
-    state = start(hierarchy, data[0], frame)
+def _set_up(
+    prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame, is_single: bool, shift: float
+) -> multigrid.Hierarchy:
+    hierarchy = multigrid.set_up(prior, data, steps, frame, shift)
+    return multigrid.with_single_precision(hierarchy) if is_single else hierarchy
+
+
+def _start_near(
+    hierarchy: multigrid.Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame
+) -> cg.State:
+    """From a first guess."""
+    state, operator = start(hierarchy, rhs, frame), hierarchy.operator
+    if not steps or loops_on_device():
+        return state
+    guess = _project(operator.prior, multigrid.first_guess(hierarchy, state.residual, steps, frame), frame)
+    return cg.begin_at(state, guess, _apply(operator, guess, frame=frame))
+
+
+def _first_iteration(
+    is_single: bool, prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame
+) -> None:
+    hierarchy = _set_up(prior, data, steps, frame, is_single, SHIFT)
+    state = _start_near(hierarchy, data[0], steps, frame)
     if not loops_on_device():
         cg.iterate(state, *_maps(hierarchy, steps, frame), frame)
 
 
 class SingleField(PreconditionedSystem):
     def __init__(self, problem: NormalEquations) -> None:
-        self._problem, self.steps, self._frame = (
-            problem,
-            on_device(plan(problem.lattice)),
-            frame_of(problem.lattice),
-        )
+        self._problem, self._frame = problem, frame_of(problem.lattice)
+        self.steps = on_device(plan(problem.lattice))
+        is_single = bool(self.steps) and not self.steps[0].stiff and rounding.suits_single(problem)
         arguments = on_device(problem.prior), problem.data, self.steps, self._frame
-        precompile(_first_iteration, *arguments)
-        self._set_up, self._shift = partial(multigrid.set_up, *arguments), _FIRST_SHIFT
+        precompile(_first_iteration, is_single, *arguments)
+        self._set_up, self._shift = partial(_set_up, *arguments, is_single), _FIRST_SHIFT
         self.hierarchy = self._set_up(self._shift)
         self.patches: cg.Map | None = None
         if (self.steps and has_barriers(problem)) or self.locking > LOCKED:
@@ -95,7 +117,10 @@ class SingleField(PreconditionedSystem):
         return float(self.hierarchy.locking) if self.patches is None else 0.0
 
     def start(self, rhs: np.ndarray) -> cg.State:
-        return start(self.hierarchy._replace(locking=np.array(self.locking)), rhs, self._frame)
+        hierarchy = self.hierarchy._replace(locking=np.array(self.locking))
+        if self.patches is not None:  # The cycle alone is then a poor guide.
+            return start(hierarchy, rhs, self._frame)
+        return _start_near(hierarchy, rhs, self.steps, self._frame)
 
     def _apply(self, u: Array) -> Array:
         return _apply(self.hierarchy.operator, u, frame=self._frame)
