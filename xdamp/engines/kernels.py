@@ -10,13 +10,17 @@ from typing import Any
 import numpy as np
 
 from xdamp.caching import cached_property
-from xdamp.engines.arrays import is_uncompiled, lax
+from xdamp.engines.arrays import is_uncompiled, lax, xp
 
 
 def _compiling() -> Any:
     from xdamp.engines import compiling
 
     return compiling
+
+
+def _is_direct() -> bool:
+    return is_uncompiled() or _compiling().is_top_level()
 
 
 class Kernel:
@@ -43,9 +47,14 @@ def kernel(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Callable], C
 
 def repeat(body: Callable[[Any, Any], Any], carry: Any, values: list[float]) -> Any:
     """A loop over kernels: in Python if they are called directly, and otherwise compiled once."""
-    if is_uncompiled() or _compiling().is_top_level():
+    if _is_direct():
         return reduce(body, values, carry)
     return lax.scan(lambda carried, value: (body(carried, value), None), carry, np.array(values))[0]
+
+
+def held(arrays: list[Any]) -> list[Any]:
+    """A kernel's results of one shape, kept in memory even if it is part of a larger program."""
+    return arrays if _is_direct() else list(lax.optimization_barrier(xp.stack(arrays)))
 
 
 def on_device(arrays: Any) -> Any:

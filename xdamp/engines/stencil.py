@@ -1,6 +1,6 @@
 """Dense stencils on a lattice, or on one latitude band of it, and the halos that they read."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import add
@@ -90,12 +90,14 @@ def summed(terms: Iterator[Array]) -> Array:
 class Stencil:
     """A symmetric matrix, stored as the planes on and above its diagonal with a halo of ``PAD``."""
 
-    planes: Array  #: (len(stored), ny + 2 PAD, nx + 2 PAD)
+    planes: tuple[Array, ...]  #: Each is (ny + 2 PAD, nx + 2 PAD), or a lone column if its rows are constant.
     stored: tuple[Offset, ...] = field(metadata=STATIC)
 
     @classmethod
-    def of(cls, planes: Array, stored: tuple[Offset, ...], frame: Frame) -> "Stencil":
-        return cls(frame.halo(planes, PAD), stored)
+    def of(cls, planes: Sequence[Array], stored: tuple[Offset, ...], frame: Frame) -> "Stencil":
+        if frame.bands:  # One exchange serves them all.
+            return cls(tuple(frame.halo(xp.stack(xp.broadcast_arrays(*planes)), PAD)), stored)
+        return cls(tuple(frame.halo(plane, PAD) for plane in planes), stored)
 
     @property
     def offsets(self) -> list[Offset]:

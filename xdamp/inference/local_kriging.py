@@ -109,7 +109,7 @@ class LocalKriging:
         return _Targets(covariance, self._part.trend.design(sites), coordinates, nearest, sites)
 
     def _tiles(self, targets: _Targets, order: np.ndarray, count: int) -> list[np.ndarray]:
-        """(tiles, places) of each size: runs of ``order``, halved until each lies among few enough reports."""
+        """(tiles, places) of each size: runs of ``order``, halved until each lies among few reports."""
         found, size = [], min(_LARGEST, 2 ** (len(order) - 1).bit_length())
         tiles = np.pad(order, (0, -len(order) % size), mode="edge").reshape(-1, size)
         while len(tiles):
@@ -129,7 +129,7 @@ class LocalKriging:
         return near, self._problem.error[near]
 
     def _spacing(self, targets: _Targets, tiles: np.ndarray) -> np.ndarray:
-        """The size of each tile's cells. What a lattice adds to the variance goes as their mean square side."""
+        """The RMS side of each tile's cells, which decides what the lattice adds to the variance."""
         typical, sides = self._reports.axes.spacing, targets.sites.take(tiles[:, 0]).cell_sides()
         ratio = np.nan_to_num(np.square(sides).sum(2).mean(1) ** 0.5 / typical, nan=1.0)
         return typical * np.exp(_ALIKE * np.round(np.log(np.clip(ratio, 0.3, 3)) / _ALIKE))

@@ -57,7 +57,7 @@ def factorise(matrix: Stencil, frame: Frame) -> BlockFactor:
     ny, nx = diagonal.shape
     column = (np.arange(nx) + np.arange(-2, 3)[:, None]) % (nx if frame.periodic else nx + 2)
     rows = [
-        [matrix.entry((dy, dx)) if (dy, dx) in matrix.offsets else 0 * diagonal for dx in range(-2, 3)]
+        [0 * diagonal + (matrix.entry((dy, dx)) if (dy, dx) in matrix.offsets else 0) for dx in range(-2, 3)]
         for dy in range(3)
     ]
     entries = xp.pad(xp.array(rows), [(0, 0), (0, 0), (0, ny % 2), (0, 0)])

@@ -11,6 +11,7 @@ from xdamp.caching import cached_property
 from xdamp.engines.arrays import uncompiled
 from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Tick, fills_lanes
 from xdamp.engines.message_passing import cg
+from xdamp.engines.message_passing.operator import with_firm_poles
 from xdamp.engines.message_passing.patches import has_barriers
 from xdamp.engines.message_passing.systems import PreconditionedSystem, SingleField
 from xdamp.errors import ConvergenceError, InputError
@@ -40,6 +41,8 @@ def prepare(
         raise InputError(
             "A prior with a timescale or a barrier cannot be split over devices. Leave out devices=."
         )
+    lattice = problem.lattice
+    problem = replace(problem, prior=with_firm_poles(problem.prior, lattice.poles, lattice.shape[0]))
     compiled = _Solver(problem, tolerance, max_iterations, devices)
     if not is_small or problem.coupling is not None:
         return compiled

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xdamp.engines.arrays import lax, xp
-from xdamp.engines.equations import Array, Precision
-from xdamp.engines.kernels import kernel, repeat
-from xdamp.engines.message_passing import coarsest, locking, rounding, row_sums, transfer
+from xdamp.engines.equations import Array, Offset, Precision
+from xdamp.engines.kernels import held, kernel, repeat
+from xdamp.engines.message_passing import coarsest, galerkin, locking, rounding, row_sums, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.message_passing.plan import Halving, Step
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
@@ -44,13 +44,19 @@ def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
 
 
 @kernel("frame")
-def finest(operator: Operator, frame: Frame, shift: float = SHIFT) -> tuple[Stencil, Array]:
-    matrix = operator.assemble(frame, shift)
+def _assembled(operator: Operator, frame: Frame, shift: float) -> tuple[dict[Offset, Array], Array]:
+    planes = operator.assemble(frame, shift)
     # Fading the coarse functions at tight observations stops those from locking them.
-    scale = xp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
-    return matrix, xp.where(operator.prior.free, scale, 0.0)
+    scale = xp.maximum(1 - operator.data.entry((0, 0)) / planes[0, 0], 0.0)
+    return planes, xp.where(operator.prior.free, scale, 0.0)
 
 
+def finest(operator: Operator, frame: Frame, shift: float = SHIFT) -> tuple[Stencil, Array]:
+    planes, scale = _assembled(operator, frame, shift)
+    return _stencil(list(planes.values()), tuple(planes), frame), scale
+
+
+_stencil = kernel("stored", "frame")(Stencil.of)
 _operator = kernel("frame")(Operator.of)
 _inner = kernel("frame")(inner_factor)
 _factor = kernel("frame")(coarsest.factorise)
@@ -65,24 +71,25 @@ def _begin(rhs: Array, like: Array) -> tuple[Array, Array]:
     return 0 * rhs, rhs
 
 
-@kernel("frame", "coarse")
 def _coarsen(
     matrix: Stencil, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
 ) -> Stencil:
-    planes = transfer.galerkin(matrix, scale, y, x, frame)
+    planes = galerkin.galerkin(matrix, scale, y, x, frame)
     if frame.bands > coarse.bands:
-        planes = lax.all_gather(planes, BANDS, axis=1, tiled=True)
-    return transfer.coarse_stencil(planes, coarse)
+        planes = list(lax.all_gather(xp.stack(planes), BANDS, axis=1, tiled=True))
+    return _stencil(planes, galerkin.OFFSETS, coarse)
 
 
-@kernel("frame", "coarse")
-def _coarse_row_sums(
-    level: GridLevel, matrix: Stencil, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
-) -> Array:
+@kernel()
+def _constants(fine: Array, coarse: Stencil) -> tuple[Array, Array, Array]:
+    return 0 * fine, xp.zeros_like(fine), -xp.ones_like(coarse.entry((0, 0)))
+
+
+def _coarse_row_sums(level: GridLevel, matrix: Stencil, *route: Any) -> Array:
     """The coarse ``matrix`` times a field of ones, worked out through the level above it."""
-    route = (level.scale, y, x, frame, coarse)
-    ones = _up(xp.zeros_like(level.smoother.point), xp.ones_like(matrix.entry((0, 0))), *route)
-    return _down(level.matrix.apply(lax.optimization_barrier(ones), frame), *route)[0]
+    u, zero, minus_ones = _constants(level.smoother.point, matrix)
+    (u,) = held([_up(u, minus_ones, level.scale, *route)])
+    return _down(_residual(level.matrix, u, zero, route[2]), level.scale, *route)[0]
 
 
 def set_up(
@@ -164,7 +171,7 @@ def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Fram
 
 
 def first_guess(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
-    """By full multigrid (Brandt 1977, Math. Comp. 31, 333), which saves two iterations for the cost of half."""
+    """By full multigrid (Brandt 1977, Math. Comp. 31, 333), which saves one or two iterations."""
     walk = _Walk(hierarchy, steps, _frames(steps, frame))
     zero, rhs = _begin(rhs, hierarchy.levels[0].smoother.point)
     # The coarse functions fade at precise reports, so a sweep must bring those reports' own nodes first.

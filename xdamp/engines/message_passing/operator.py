@@ -3,6 +3,8 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from xdamp.engines.arrays import xp
 from xdamp.engines.equations import DATA_OFFSETS, Array, Offset, Precision
 from xdamp.engines.stencil import Frame, Stencil, summed, window
@@ -10,6 +12,8 @@ from xdamp.engines.stencil import Frame, Stencil, summed, window
 #: The diagonal is raised by this share, or rounding in the polar rows of very fine grids could make the
 #: assembled matrix indefinite. It stiffens the poles, which costs iterations on those grids.
 SHIFT = 2e-15
+#: More than this gains nothing, and costs digits.
+_FIRMER = 4.0
 
 
 def _only(free: Array, u: Array) -> Array:
@@ -19,6 +23,15 @@ def _only(free: Array, u: Array) -> Array:
 def constrain(prior: Precision, u: Array, frame: Frame) -> Array:
     """Project onto the fields that the problem allows."""
     return frame.tie(_only(prior.free, u))
+
+
+def with_firm_poles(prior: Precision, poles: tuple[bool, bool], rows: int) -> Precision:
+    """The same prior, since a pole is one place. But the cycle, which unties it, then lets it vary less."""
+    if not any(poles):
+        return prior
+    factor = np.ones((rows, 1))
+    factor[[0, -1], 0] = np.where(poles, _FIRMER, 1)
+    return prior._replace(edges={d: w if d[0] else factor * w for d, w in prior.edges.items()})
 
 
 def polynomial(prior: Precision, terms: list[Array], extra: Array, frame: Frame) -> Array:
@@ -49,8 +62,8 @@ class Operator(NamedTuple):
         """The product with a constrained field. A frame without poles leaves their rows untied."""
         return polynomial(self.prior, [p * u for p in self.prior.powers], self.data.apply(u, frame), frame)
 
-    def assemble(self, frame: Frame, shift: float = SHIFT) -> Stencil:
-        """The same matrix with untied poles, and a unit diagonal on the nodes that are not free."""
+    def assemble(self, frame: Frame, shift: float = SHIFT) -> dict[Offset, Array]:
+        """The upper planes of the matrix, with untied poles and a unit diagonal where a node is not free."""
         prior = self.prior
         diagonal = self.data.entry((0, 0))
         rows = diagonal.shape[0]
@@ -79,7 +92,7 @@ class Operator(NamedTuple):
         free = frame.neighbours(by_row(prior.free), len(prior.powers) - 1)
         planes = [xp.where(prior.free & free(d), entries[d], float(d == (0, 0))) for d in stored]
         planes[0] *= 1 + shift
-        return Stencil.of(xp.stack([xp.broadcast_to(p, diagonal.shape) for p in planes]), stored, frame)
+        return dict(zip(stored, map(by_row, planes), strict=True))
 
 
 def inner_factor(prior: Precision, frame: Frame) -> tuple[Array, dict[Offset, Array], Array]:

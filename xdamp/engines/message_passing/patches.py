@@ -61,7 +61,7 @@ def patch_solver(lattice: Lattice, matrix: Stencil, patch: np.ndarray) -> Callab
     from scipy.sparse import csc_array, diags_array
     from scipy.sparse.linalg import splu
 
-    (ny, nx), planes = lattice.shape, np.asarray(matrix.planes)
+    (ny, nx), planes = lattice.shape, np.broadcast_arrays(*matrix.planes)
     node = np.arange(ny * nx).reshape(ny, nx)
     for row, pole in zip((0, -1), lattice.poles, strict=True):
         if pole:

@@ -11,11 +11,11 @@ from xdamp.engines.equations import Array, Lattice
 
 #: A level is solved directly if rows x columns³, which its factor's cost follows, is at most this. That
 #: saves compiling a level, but a batch does better with the second, since each member has its own factor.
-DIRECT, DIRECT_IN_BATCH = 4e7, 1e6
+DIRECT, DIRECT_IN_BATCH = 1e7, 1e6
 #: Cells coupled this much more strongly one way than the other are smoothed along lines.
 _NARROW = 2.0
-#: With cells narrower than this, as at the poles of a 0.1 degree grid, rounding spoils the coarse matrices.
-_STIFF = 1e6
+#: With cells narrower than this, as at the poles of a 0.5 degree grid, rounding spoils the coarse matrices.
+_STIFF = 1e4
 #: An axis this short is left as it is.
 _SHORT = 10
 _WIDE_MARGIN = 24
@@ -52,7 +52,19 @@ class Step:
     x: Halving | None
 
 
-def _halve(edges: np.ndarray, periodic: bool, zeros: tuple[float | None, ...], rows: int) -> Halving:
+def _centres(edges: np.ndarray, poles: tuple[bool, bool]) -> np.ndarray:
+    centres = (edges[:-1] + edges[1:]) / 2
+    centres[[0, -1]] = np.where(poles, edges[[0, -1]], centres[[0, -1]])
+    return centres
+
+
+def _halve(
+    edges: np.ndarray,
+    periodic: bool,
+    zeros: tuple[float | None, ...],
+    rows: int,
+    poles: tuple[bool, bool] = (False, False),
+) -> Halving:
     """``zeros`` are the positions at which the field is pinned; ``rows`` includes idle padding."""
     n = len(edges) - 1
     m = (n + 1) // 2
@@ -63,6 +75,11 @@ def _halve(edges: np.ndarray, periodic: bool, zeros: tuple[float | None, ...], r
     neighbour = parent + np.where(fine % 2, 1, -1)
     # Knot insertion at the true edges reproduces straight lines on odd and stretched axes too.
     other = (wide[parent] - width) / (wide[parent] + wide[neighbour % m])
+    if any(poles):
+        # A pole's value belongs at its edge on every level. A field that slopes across it would be kinked.
+        at, wide_at = (_centres(each, poles) for each in (edges, coarse))
+        inner = slice(1, -1)
+        other[inner] = (wide_at[parent] - at)[inner] / (wide_at[parent] - wide_at[neighbour % m])[inner]
     own = 1 - other
     if not periodic:
         for end, zero in zip((0, -1), zeros, strict=True):
@@ -138,7 +155,7 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
         if sum(strips.rows) and (split or rows > len(aspect)):
             strips = strips._replace(rows=(rows // bands if split else rows, 0))
         prefers_rows = np.pad(aspect >= 1, [(0, rows - len(aspect)), (0, 0)])
-        y = _halve(y_edges, False, y_zeros, rows) if split or rows > _SHORT else None
+        y = _halve(y_edges, False, y_zeros, rows, lattice.poles) if split or rows > _SHORT else None
         x = _halve(x_edges, lattice.periodic, x_zeros, nx) if nx > _SHORT else None
         steps.append(Step(strips, split, stiff, prefers_rows, y, x))
         if y is not None:

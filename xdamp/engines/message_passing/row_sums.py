@@ -9,7 +9,6 @@ are carried down the levels apart from the entries.
 from dataclasses import replace
 from typing import NamedTuple
 
-from xdamp.engines.arrays import lax
 from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
 from xdamp.engines.stencil import PAD, Frame, Stencil, summed
@@ -26,10 +25,14 @@ class Differenced(NamedTuple):
         return self.row_sums * u + summed(self.matrix.entry(d) * (at(d) - u) for d in others)
 
 
-@kernel("frame", donate=("matrix",))
+@kernel()
+def _diagonal(matrix: Stencil, row_sums: Array) -> Array:
+    return row_sums - summed(matrix.entry(d) for d in matrix.offsets if d != (0, 0))
+
+
+_with_halo = kernel("frame")(lambda plane, frame: frame.halo(plane, PAD))
+
+
 def restore(matrix: Stencil, row_sums: Array, frame: Frame) -> Stencil:
-    """The matrix with the diagonal that gives these sums."""
-    diagonal = row_sums - summed(matrix.entry(d) for d in matrix.offsets if d != (0, 0))
-    plane = frame.halo(diagonal, PAD)
-    planes = lax.dynamic_update_slice(matrix.planes, plane[None], (matrix.stored.index((0, 0)), 0, 0))
-    return replace(matrix, planes=planes)
+    """The matrix with the diagonal, its first plane, that gives these sums."""
+    return replace(matrix, planes=(_with_halo(_diagonal(matrix, row_sums), frame), *matrix.planes[1:]))

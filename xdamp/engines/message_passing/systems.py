@@ -102,7 +102,7 @@ class SingleField(PreconditionedSystem):
     def __init__(self, problem: NormalEquations) -> None:
         self._problem, self._frame = problem, frame_of(problem.lattice)
         self.steps = on_device(plan(problem.lattice))
-        is_single = bool(self.steps) and not self.steps[0].stiff and rounding.suits_single(problem)
+        is_single = bool(self.steps) and rounding.suits_single(problem)
         arguments = on_device(problem.prior), problem.data, self.steps, self._frame
         precompile(_first_iteration, is_single, *arguments)
         self._set_up, self._shift = partial(_set_up, *arguments, is_single), _FIRST_SHIFT

@@ -43,8 +43,8 @@ class Graph(NamedTuple):
 
 @partial(jax.jit, static_argnames="frame")
 def _entries(prior: Precision, diagonal: Array, frame: Frame) -> dict[Offset, Array]:
-    matrix = Operator.of(prior, diagonal[None], frame).assemble(frame)
-    return {d: matrix.entry(d) for d in matrix.stored}
+    planes = Operator.of(prior, diagonal[None], frame).assemble(frame)
+    return {d: jax.numpy.broadcast_to(plane, diagonal.shape) for d, plane in planes.items()}
 
 
 def settle(problem: NormalEquations, c: float) -> Graph | None:
