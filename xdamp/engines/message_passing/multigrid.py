@@ -10,7 +10,7 @@ import numpy as np
 
 from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array, Offset, Precision
-from xdamp.engines.kernels import held, kernel, repeat
+from xdamp.engines.kernels import held, is_direct, kernel, repeat
 from xdamp.engines.message_passing import coarsest, galerkin, locking, rounding, row_sums, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.message_passing.plan import Halving, Step
@@ -21,6 +21,8 @@ Matrix = Factored | row_sums.Differenced | Stencil
 
 #: The sweeps before, and after, the coarse correction on each level from the finest.
 _SWEEPS = (2, 2, 3)
+#: From this depth down, a level is visited twice (a W-cycle) if the finest has so many nodes for each visit.
+_DEEP, _NODES_A_VISIT = 3, 400_000
 
 
 class GridLevel(NamedTuple):
@@ -218,7 +220,15 @@ class _Walk(NamedTuple):
 
         u, residual = repeat(before, (u, residual), weights)
         below, zero = self.down(depth, residual)
-        return repeat(after, self.up(depth, u, self.cycle(depth + 1, zero, below, below)), weights)
+        correction = self.cycle(depth + 1, zero, below, below)
+        if self._is_visited_twice(depth + 1):
+            correction = self.cycle(depth + 1, correction, self.residual(depth + 1, correction, below), below)
+        return repeat(after, self.up(depth, u, correction), weights)
+
+    def _is_visited_twice(self, depth: int) -> bool:
+        """An error that fills a wide gap between reports needs it, and on a large grid it is nearly free."""
+        visits, nodes = 2 ** (depth - _DEEP + 1), self.hierarchy.levels[0].smoother.point.size
+        return _DEEP <= depth < len(self.steps) and visits * _NODES_A_VISIT <= nodes and is_direct()
 
     def nested(self, depth: int, rhs: Array, zero: Array) -> Array:
         """One cycle from the same answer on the level below."""
