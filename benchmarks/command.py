@@ -2,7 +2,7 @@
 
     python benchmarks/command.py FORECAST.grib STATIONS.csv
 
-Each is a new process, and each time is the median of five after one that is not counted.
+Each is a new process. They take turns, and each time is the median of seven after one that is not counted.
 """
 
 import argparse
@@ -11,10 +11,12 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 from cases import seconds
 from paper_common import print_table
 
+RUNS = 7
 GRIDPP = """
 import sys
 import gridpp, numpy as np, pandas as pd, xarray as xr
@@ -35,7 +37,7 @@ field.copy(data=analysis).to_netcdf(sys.argv[3])
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("files", nargs=2)
-    files, taken = parser.parse_args().files, {}
+    files, runs = parser.parse_args().files, {}
     with tempfile.TemporaryDirectory() as folder:
         output = str(Path(folder) / "analysis.nc")
         ours = ["-m", "xdamp", "assimilate", *files, "-o", output]
@@ -46,10 +48,11 @@ def main() -> None:
             "the same with --method 3dvar": [*given, "--method", "3dvar"],
             "xdamp, with no prior": ours,
         }
-        for name, command in commands.items():
-            run = partial(subprocess.run, [sys.executable, *command], check=True, capture_output=True)
-            run()
-            taken[name] = seconds(run, 5)
+        for _ in range(1 + RUNS):
+            for name, command in commands.items():
+                run = partial(subprocess.run, [sys.executable, *command], check=True, capture_output=True)
+                runs.setdefault(name, []).append(seconds(run))
+    taken = {name: median(each[1:]) for name, each in runs.items()}
     print_table(
         "From file to file",
         ["program", "seconds", "times faster than gridpp"],

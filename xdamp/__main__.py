@@ -1,6 +1,6 @@
 """``python -m xdamp`` is the command line."""
 
-from xdamp.cli import main
+from xdamp.cli import run
 
 if __name__ == "__main__":
-    main(prog_name="xdamp")
+    run()

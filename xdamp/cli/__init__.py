@@ -1,5 +1,8 @@
 """The command line."""
 
+import gc
+import sys
+
 import click
 
 from xdamp._version import __version__
@@ -36,3 +39,16 @@ def demo() -> None:
 
 for _command in (demo, assimilate, grid, fill, fit, validate, predict, score, plot):
     main.add_command(_command)
+
+
+def run() -> None:
+    """``main`` in a process of its own. A short job is mostly the loading and unloading of libraries."""
+    # No file holds a pint array, but xarray would import pint to check.
+    sys.modules.setdefault("pint", None)  # type: ignore[arg-type]
+    # Libraries make many objects that last, which Python would search for garbage again and again.
+    gc.set_threshold(100_000)
+    gc.freeze()
+    try:
+        main(prog_name="xdamp")
+    finally:
+        gc.freeze()

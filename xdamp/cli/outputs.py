@@ -98,5 +98,6 @@ def block_by_block(label: str) -> Iterator[None]:
         disable=not sys.stderr.isatty(),
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     )
-    with dask.config.set(scheduler="synchronous"), bar:
+    # Given a scheduler's name in place of its function, dask would import distributed.
+    with dask.config.set(scheduler=dask.get), bar:
         yield

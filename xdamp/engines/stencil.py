@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 from xdamp.engines.arrays import STATIC, is_uncompiled, lax, pytrees, xp
 from xdamp.engines.equations import Array, Lattice, Offset
@@ -82,7 +81,13 @@ def window(padded: Array, width: int, offset: Offset) -> Array:
 
 
 def summed(terms: Iterator[Array]) -> Array:
-    return reduce(add, terms)
+    total = next(terms)
+    for count, term in enumerate(terms):
+        if count and is_uncompiled() and (term.shape, term.dtype) == (total.shape, total.dtype):
+            total += term  # By now it is a new array, and NumPy is quicker in place.
+        else:
+            total = total + term
+    return total
 
 
 @pytrees.add

@@ -68,14 +68,14 @@ class CoarseMap:
                 term.add_variance(prior, np.ones(term.model.mesh.shape))
         self._prior = prior.reshape(self._wanted.shape)
 
-    def variance(self) -> Variance:
-        """On the domain."""
+    def variance(self, worst: float) -> Variance:
+        """On the domain. See `LocalKriging.variance`."""
         axes, alone, added = self._best_stride()
         at_knots = np.zeros_like(alone)
         if axes:
             at_knots[:, axes[0].knots[:, None], axes[1].knots] = True
         cells = np.flatnonzero((alone | at_knots) & self._wanted)
-        found = self._kriging.variance(len(cells), lambda rows: self._places(cells[rows]))
+        found = self._kriging.variance(len(cells), lambda rows: self._places(cells[rows]), worst)
         whole = np.zeros(alone.shape)
         whole.ravel()[cells] = found.variance
         if axes:

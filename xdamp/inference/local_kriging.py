@@ -7,7 +7,7 @@ reports, and their weights are scored under the lattice's own covariance.
 
 from collections.abc import Callable
 from functools import partial
-from math import ceil, prod
+from math import ceil, inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,12 +26,12 @@ from xdamp.priors.terms.base import point_covariance
 
 #: Reports for each tile: the count is doubled until the standard deviation is this good.
 _FEWEST, _MOST, _GOAL = 48, 384, 0.012
-#: Places that are checked with more reports, and how many of those against the lattice.
-_PROBES, _LATTICE_PROBES = 40, 6
+#: Runs of places that are checked with more reports, their length, and the places checked on the lattice.
+_PROBES, _RUN, _LATTICE_PROBES = 48, 4, 6
 #: Times and levels are scaled against distance as they are among this share of the reports.
 _SPARSE = 0.25
 #: Places that are located at a time, and pairs of nodes in one piece of work.
-_PLACES, _PAIRS = 1_100_000, 1_000_000
+_PLACES, _PAIRS = 600_000, 4_000_000
 #: Pairs of nodes past which a poorer estimate is accepted, and latent values that are probed at a time.
 _WORK, _PROBED = 6e8, 4_000_000
 
@@ -45,6 +45,10 @@ _ALIKE = 0.1
 class Variance(NamedTuple):
     variance: np.ndarray
     relative_error: float  #: The RMS relative error of its square root.
+
+
+class TooRough(Exception):
+    """The local estimate would be too far from the exact variance."""
 
 
 class _Targets(NamedTuple):
@@ -77,24 +81,28 @@ class LocalKriging:
         self._clusters = Clusters(points, problem.error, part.sites.variable[part.used])
         self._tree = KDTree(points, balanced_tree=False)
 
-    def variance(self, count: int, places: Callable[[np.ndarray], Places]) -> Variance:
-        """At ``count`` places that can all be analysed, which are asked for by their numbers."""
+    def variance(self, count: int, places: Callable[[np.ndarray], Places], worst: float = inf) -> Variance:
+        """At ``count`` places that can all be analysed, which are asked for by their numbers.
+
+        It raises `TooRough` early if the relative error would be over ``worst``.
+        """
         found, shortfalls, neighbours, mismatch = np.empty(count), [], 0, 0.0
         pieces = np.array_split(np.arange(count), -(-count // _PLACES))
         for rows in pieces:
             targets = self._located(places(rows))
             order = compact_order(targets.coordinates)
-            probes = np.random.default_rng(0).choice(len(rows), min(_PROBES, len(rows)), replace=False)
+            probes = _probes(order)
             if not neighbours:
-                neighbours, better = self._enough(targets, order, probes, len(pieces))
-                mismatch = self._mismatch(targets, probes, neighbours)
+                neighbours, better, shortfall = self._enough(targets, order, probes, len(pieces))
+                mismatch = self._mismatch(targets, probes[:, 0], 2 * neighbours)
+                print("  short %.4f mism %.4f" % (shortfall, mismatch))
+                if _stated_error([shortfall], mismatch) > worst:
+                    raise TooRough
             else:
-                better = self._alone(targets, probes, 2 * neighbours)
-            own = self._in_place(targets, self._tiles(targets, order, neighbours), neighbours)
-            found[rows] = own
+                better = self._better(targets, probes, neighbours)
+            found[rows] = own = self._in_place(targets, self._tiles(targets, order, neighbours), neighbours)
             shortfalls.append(relative_error(own[probes], better))
-        # So few probes can miss the worst places, and the margin allows for that.
-        return Variance(found, float(1.5 * (np.sqrt(np.mean(np.square(shortfalls))) + mismatch) + 0.003))
+        return Variance(found, _stated_error(shortfalls, mismatch))
 
     def in_tiles(self, places: Places, size: int) -> np.ndarray:
         """(tiles, size) variances, where each run of ``size`` places shares its reports."""
@@ -137,13 +145,9 @@ class LocalKriging:
     def _krige(
         self, targets: _Targets, spacing: float, near: np.ndarray, error: np.ndarray, tiles: np.ndarray
     ) -> _Kriged:
-        from scipy.linalg.lapack import dtrtri
-
         reports, places = (each.with_spacing(spacing) for each in (self._reports, targets.covariance))
         rows = filled(near)
-        whitening = cholesky(with_errors(reports.among(rows), error, near))
-        for root in whitening:
-            dtrtri(root.T, overwrite_c=1)
+        whitening = _lower_inverse(cholesky(with_errors(reports.among(rows), error, near)))
         whitening *= (near >= 0)[:, None]
         white = whitening @ reports.across(rows, places, tiles)
         own = places.variance(tiles.ravel()).reshape(tiles.shape)
@@ -179,25 +183,25 @@ class LocalKriging:
         in_threads(fill, pieces)
         return found
 
-    def _alone(self, targets: _Targets, probes: np.ndarray, count: int) -> np.ndarray:
-        """With a set of reports for each place."""
-        return self._in_place(targets, [probes[:, None]], count)[probes]
+    def _better(self, targets: _Targets, probes: np.ndarray, count: int) -> np.ndarray:
+        """The probes' variances, from enough more reports to show the error of ``count``."""
+        return self._in_place(targets, [probes], min(4 * count, max(2 * count, 6 * _FEWEST)))[probes]
 
     def _enough(
         self, targets: _Targets, order: np.ndarray, probes: np.ndarray, pieces: int
-    ) -> tuple[int, np.ndarray]:
-        """How many reports a tile needs, or can be afforded; and the probes' variances from twice as many."""
+    ) -> tuple[int, np.ndarray, float]:
+        """How many reports a tile needs or can afford; the probes' variances from more; and the gap."""
         count, is_probe = _FEWEST, np.isin(np.arange(len(order)), probes)
         while True:
-            better = self._alone(targets, probes, 2 * count)
-            if count >= min(_MOST, self._count):
-                return count, better
+            better = self._better(targets, probes, count)
+            if count >= self._count:
+                return count, better, 0.0
             tilings = self._tiles(targets, order, count)
             probed = self._in_place(targets, [tiles[is_probe[tiles].any(1)] for tiles in tilings], count)
             error = relative_error(probed[probes], better)
             work = pieces * sum(len(tiles) * self._pairs(targets, tiles.shape[1], count) for tiles in tilings)
-            if error <= _GOAL or (3 * work > _WORK and error <= 2 * _GOAL) or work > _WORK:
-                return count, better
+            if error <= _GOAL or (3 * work > _WORK and error <= 2 * _GOAL) or work > _WORK or count >= _MOST:
+                return count, better, error
             count *= 2
 
     def _mismatch(self, targets: _Targets, probes: np.ndarray, count: int) -> float:
@@ -222,6 +226,30 @@ class LocalKriging:
                 in_threads(miss, np.array_split(np.arange(len(rows)), -(-len(rows) // step)))
             )
         return relative_error(variance + trend, true + trend)
+
+
+def _probes(order: np.ndarray) -> np.ndarray:
+    """(probes, places): short runs, spread evenly through places that are in a compact order."""
+    length = _RUN if len(order) > _RUN**2 * _PROBES else 1
+    runs = np.array_split(np.arange(len(order) // length), min(_PROBES, len(order)))
+    rng = np.random.default_rng(0)
+    return order[length * rng.permutation([rng.choice(each) for each in runs])[:, None] + np.arange(length)]
+
+
+def _lower_inverse(factor: np.ndarray) -> np.ndarray:
+    """Of a stack of lower triangles, in place and by halves. SciPy's own would stop the other threads."""
+    if (size := factor.shape[1]) <= 12:
+        factor[:] = np.linalg.inv(factor)
+        return factor
+    half = size // 2
+    first, second = _lower_inverse(factor[:, :half, :half]), _lower_inverse(factor[:, half:, half:])
+    factor[:, half:, :half] = -second @ (factor[:, half:, :half] @ first)
+    return factor
+
+
+def _stated_error(shortfalls: list[float], mismatch: float) -> float:
+    # So few probes can miss the worst places, and the margin allows for that.
+    return float(1.3 * np.hypot(np.sqrt(np.mean(np.square(shortfalls))), 2 * mismatch) + 0.003)
 
 
 def _miss_variance(

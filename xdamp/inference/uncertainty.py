@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from math import prod
+from math import inf, prod
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from xdamp.inference import limits, state_space
 from xdamp.inference.analysis import Analysis
 from xdamp.inference.coarse_map import CoarseMap
 from xdamp.inference.linear import Method, Workspace
-from xdamp.inference.local_kriging import LocalKriging, Variance
+from xdamp.inference.local_kriging import LocalKriging, TooRough, Variance
 from xdamp.inference.slice import Slice
 from xdamp.priors.domain import Places, Sites, cells_are_nodes
 from xdamp.priors.terms.base import point_covariance
@@ -49,11 +49,11 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
     def places(rows: np.ndarray) -> Places:
         return _centres(part, cells[rows])
 
-    def local() -> Variance:
+    def local(worst: float) -> Variance:
         if len(problem) and len(part.domain.grid.shape) == 2 and len(cells) > _MANY_CELLS:
             kriging = LocalKriging(part, problem)
-            return CoarseMap(part, kriging, problem.error, wanted, partial(_centres, part)).variance()
-        return on_domain(_local(part, problem, len(cells), places))
+            return CoarseMap(part, kriging, problem.error, wanted, partial(_centres, part)).variance(worst)
+        return on_domain(_local(part, problem, len(cells), places, worst))
 
     def from_nodes() -> Variance:
         found = _sparse_map(analysis, workspace, problem, tick)
@@ -97,14 +97,14 @@ def variance_at(analysis: Analysis, workspace: Workspace, places: Places) -> Var
     work = dense.work(part.terms, len(problem) + len(places.y))
     if len(problem) <= MOST_DENSE_REPORTS and work <= _AFFORDABLE:
         ways.append((work <= _CHEAP, lambda: _dense_at(part, problem, workspace, analysis.method, places)))
-    return _best(analysis, ways, lambda: _local(part, problem, len(places.y), places.take), False)
+    return _best(analysis, ways, partial(_local, part, problem, len(places.y), places.take), False)
 
 
 @one_blas_thread()
 def _best(
     analysis: Analysis,
     ways: list[tuple[bool, Callable[[], Variance]]],
-    local: Callable[[], Variance],
+    local: Callable[[float], Variance],
     exact: bool,
 ) -> Variance:
     """``ways`` are the exact methods that can be afforded, and whether each is cheap."""
@@ -124,7 +124,10 @@ def _best(
             "The exact error map of this analysis would take too long, or too much memory. Leave out "
             "exact=True for an estimate that states its accuracy, or use a coarser grid or a region."
         )
-    found = local()
+    try:
+        found = local(_FAIR if ways else inf)
+    except TooRough:
+        return exactly()
     if found.relative_error > _FAIR and ways:
         return exactly()
     if found.relative_error > _POOR:
@@ -223,9 +226,11 @@ def _dense_at(
     return Variance(np.concatenate(found), 0.0)
 
 
-def _local(part: Slice, problem: Problem, count: int, places: Callable[[np.ndarray], Places]) -> Variance:
+def _local(
+    part: Slice, problem: Problem, count: int, places: Callable[[np.ndarray], Places], worst: float
+) -> Variance:
     if len(problem):
-        return LocalKriging(part, problem).variance(count, places)
+        return LocalKriging(part, problem).variance(count, places, worst)
     found = []
     for rows in np.array_split(np.arange(count), -(-count // 100_000)):
         sites = Sites(part.domain, places(rows), part.sites.interpolation)

@@ -29,16 +29,23 @@ class Blocks:
     def __init__(self, points: Points, axes: Axes, rows: np.ndarray, frame: "Blocks | None" = None) -> None:
         """Blocks that are paired with others take those others' ``frame``."""
         self.points, self.axes, self.rows = points, axes, rows
-        self.centre: np.ndarray
-        self.rotation: np.ndarray
-        if frame is None:
-            position = points.position[rows]
-            nearest = np.square(position - position.mean(1, keepdims=True)).sum(2).argmin(1)
-            self.middle = rows[np.arange(len(rows)), nearest]
-            self.centre = points.nodes[self.middle, points.weights[self.middle].argmax(1)]
-            self.rotation = _east_north_up(self.centre) if axes.on_sphere else np.eye(3)[None]
-        else:
-            self.centre, self.rotation = frame.centre, frame.rotation
+        self._frame = frame
+
+    @cached_property
+    def middle(self) -> np.ndarray:
+        position = self.points.position[self.rows]
+        nearest = np.square(position - position.mean(1, keepdims=True)).sum(2).argmin(1)
+        return self.rows[np.arange(len(self.rows)), nearest]
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        if self._frame is not None:
+            return self._frame.centre
+        return self.points.nodes[self.middle, self.points.weights[self.middle].argmax(1)]
+
+    @cached_property
+    def rotation(self) -> np.ndarray:
+        return _east_north_up(self.centre) if self.axes.on_sphere else np.eye(3)[None]
 
     def local(self, position: np.ndarray) -> np.ndarray:
         return (
@@ -281,26 +288,35 @@ class Pairs:
         return ours * theirs * f + 2 * first * mixed - 4 * second * along_a * along_b
 
 
-class NodePairs(Pairs):
-    """For one use. Points that lie on nodes then read the table directly, which is several times quicker."""
+class PairsOnce(Pairs):
+    """For one use, which does not repay the sparse matrix unless it can leave out half of many corners."""
 
     def _horizontal(self, kernel: Kernel, loading: Loading) -> np.ndarray:
-        if kernel.is_diffusion or any(side.points.weights.shape[1] > 1 for side in (self.left, self.right)):
+        left, right = (side.points.weights.shape[1] for side in (self.left, self.right))
+        if kernel.is_diffusion or (self._is_symmetric and left > 1):
             return super()._horizontal(kernel, loading)
+        if self._is_symmetric and self._shape[1] == 1:
+            return np.full(self._shape, self._tables(kernel, loading, 1)[0][0])
         ours, theirs = self._factors(kernel, loading)
         # No two nodes are further apart than twice the furthest from the middle of its block.
         size = _table_size(_split(np.array([4 * max(ours[..., 3].max(), 1 + theirs[:, 4].max())]))[0])
         (values, steps), knots = (part[:size] for part in self._tables(kernel, loading, size)), _knots(size)
         slope = steps / np.diff(knots)
         intercept, found = values - slope * (1 + knots[:-1]), np.empty(self._shape)
-        chunk = max(_CHUNK // 2 // found[0].size, 1)
+        chunk, (_, rows, columns) = max(2 * _CHUNK // (left * right * found[0].size), 1), self._shape
         for start in range(0, len(found), chunk):
             at = slice(start, start + chunk)
-            own = np.matmul(ours[at], theirs[at], out=found[at])
+            own = ours[at] @ theirs[at]
             knot = own.view(np.int64) >> _SHIFT
             knot -= _ONE
             own *= slope.take(knot, mode="clip")
             own += intercept.take(knot, mode="clip")
+            if left > 1:
+                own = self.left.weights[at].reshape(-1, rows, 1, left) @ own.reshape(len(own), rows, left, -1)
+            if right > 1:
+                weights = self.right.weights[at].reshape(-1, columns, right)
+                own = np.einsum("brck,bck->brc", own.reshape(-1, rows, columns, right), weights)
+            found[at] = own.reshape(-1, rows, columns)
         return found
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from xdamp.caching import cached_property
 from xdamp.engines.variational.neighbours import APART
 from xdamp.priors.covariance import heat
-from xdamp.priors.covariance.pairs import Blocks, NodePairs, Pairs
+from xdamp.priors.covariance.pairs import Blocks, PairsOnce, Pairs
 from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points, in_height, in_time
 
 #: The neighbour whose distance says how sparse a sample is.
@@ -41,12 +41,12 @@ class PointCovariance:
 
     def among(self, rows: np.ndarray) -> np.ndarray:
         """(blocks, k) point numbers to (blocks, k, k)."""
-        return self._summed(NodePairs(Blocks(self.points, self.axes, rows)), self)
+        return self._summed(PairsOnce(Blocks(self.points, self.axes, rows)), self)
 
     def across(self, rows: np.ndarray, other: "PointCovariance", other_rows: np.ndarray) -> np.ndarray:
         """With (blocks, m) of another set of points, as (blocks, k, m)."""
         ours = Blocks(self.points, self.axes, rows)
-        return self._summed(NodePairs(ours, Blocks(other.points, self.axes, other_rows, ours)), other)
+        return self._summed(PairsOnce(ours, Blocks(other.points, self.axes, other_rows, ours)), other)
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return self.among(rows[:, None]).ravel()
