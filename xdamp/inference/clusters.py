@@ -14,8 +14,8 @@ from xdamp.engines.variational.neighbours import APART, compact_order
 #: In cells. Reports at one place may still differ, as in their height, so no cluster is smaller.
 _SMALLEST = 0.3
 #: A cluster looks as large as its radius over a power of its distance, to which some cells are added. Near
-#: reports screen far ones, so the power is higher than gravity's. Maps change little between 2 and 4.
-_POWER, _NEAR = 3, 2.0
+#: reports screen far ones, so the power is higher than gravity's. Maps change little between 3 and 6.
+_POWER, _NEAR = 4, 2.0
 
 
 class _Nodes(NamedTuple):

@@ -14,10 +14,12 @@ from xdamp.inference.slice import Slice
 from xdamp.priors.domain import Places, Sites
 from xdamp.priors.terms.base import point_covariance
 
+_FEWEST_CELLS = 50_000
 _STRIDES = (2, 3, 4, 6, 8, 12, 16)
 #: The RMS relative error that interpolation may add to the standard deviation.
 _TOLERANCE = 0.007
-_TRIALS = 96
+#: So few cells can miss the worst, and the stated error allows for that.
+_TRIALS, _MARGIN = 96, 1.5
 #: A report makes a dip too sharp to interpolate if the field varies, over one stride, by this share of the
 #: report's error variance.
 _SHARP = 1.0
@@ -46,6 +48,15 @@ class _Axis(NamedTuple):
 
         columns = self.first[:, None] + np.arange(4)
         return csr_array((self.weights.ravel(), columns.ravel(), 4 * np.arange(len(columns) + 1)))
+
+
+def can_be_coarse(part: Slice, cells: int) -> bool:
+    """Terrain, a covariate or a coast can mark a few cells, which the trials might miss."""
+    has_maps = any(each.field.size > 1 for variable in part.variables for each in variable.covariates)
+    is_smooth = (
+        part.domain.terrain is None and not has_maps and all(term.is_stationary for term in part.terms)
+    )
+    return is_smooth and len(part.domain.grid.shape) == 2 and cells > _FEWEST_CELLS
 
 
 class CoarseMap:
@@ -84,13 +95,16 @@ class CoarseMap:
                 share = rows @ (np.nan_to_num(layer[knots] / prior[knots]) @ columns.T)
                 np.multiply(np.maximum(share, 1e-12, out=share), prior, out=layer, where=wanted)
             whole.ravel()[cells] = found.variance
-        return Variance(whole.reshape(self._part.domain.shape), float(np.hypot(found.relative_error, added)))
+        return Variance(
+            whole.reshape(self._part.domain.shape), float(np.hypot(found.relative_error, _MARGIN * added))
+        )
 
     def _best_stride(self) -> tuple[list[_Axis], np.ndarray, float]:
         """Its axes, the cells that are found one by one, and the error that it adds to the others."""
         shape, cells = self._wanted.shape, np.flatnonzero(self._wanted)
         trials = np.unravel_index(np.random.default_rng(0).choice(cells, _TRIALS), shape)
-        best, least = ([], self._wanted, 0.0), len(cells)
+        best: tuple[list[_Axis], np.ndarray, float] = [], self._wanted, 0.0
+        least: float = len(cells)
         for stride in (each for each in _STRIDES if 3 * each < min(shape[1:])):
             axes = [_Axis.of(length, stride) for length in shape[1:]]
             alone = self._alone(axes, stride, trials)
@@ -100,7 +114,7 @@ class CoarseMap:
             added = self._trial_error(axes, *(index[~alone[trials]] for index in trials))
             if added > _TOLERANCE:
                 break
-            best, least = (axes, alone, added), work  # type: ignore[assignment]
+            best, least = (axes, alone, added), work
         return best
 
     def _alone(self, axes: list[_Axis], stride: int, trials: tuple[np.ndarray, ...]) -> np.ndarray:

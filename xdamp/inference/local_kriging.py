@@ -1,8 +1,8 @@
 """The posterior variance at any places, each from a few of the reports round it.
 
-Places share a set of reports in small tiles, and each set holds the nearest ones and some from sparser
-samples, which stand for the far ones. The accuracy is measured: a few places are done again with more
-reports, and their weights are scored under the lattice's own covariance.
+Places share a set of reports in small tiles: the nearest ones, and clusters that stand for the far ones. The
+accuracy is measured: a few places are done again with more reports, and their weights are scored under the
+lattice's own covariance.
 """
 
 from collections.abc import Callable
@@ -25,15 +25,15 @@ from xdamp.priors.domain import Places, Sites
 from xdamp.priors.terms.base import point_covariance
 
 #: Reports for each tile: the count is doubled until the standard deviation is this good.
-_FEWEST, _MOST, _GOAL = 48, 384, 0.012
+_FEWEST, _MOST, _GOAL = 48, 384, 0.014
 #: Runs of places that are checked with more reports, their length, and the places checked on the lattice.
 _PROBES, _RUN, _LATTICE_PROBES = 48, 4, 6
 #: Times and levels are scaled against distance as they are among this share of the reports.
 _SPARSE = 0.25
 #: Places that are located at a time, and pairs of nodes in one piece of work.
 _PLACES, _PAIRS = 600_000, 4_000_000
-#: Pairs of nodes past which a poorer estimate is accepted, and latent values that are probed at a time.
-_WORK, _PROBED = 6e8, 4_000_000
+#: Pairs of nodes that take a moment, and latent values that are probed at a time.
+_WORK, _PROBED = 2e7, 4_000_000
 
 
 #: A tile has at most so many places, and they are nearest to this share of as many reports as it is given.
@@ -95,7 +95,6 @@ class LocalKriging:
             if not neighbours:
                 neighbours, better, shortfall = self._enough(targets, order, probes, len(pieces))
                 mismatch = self._mismatch(targets, probes[:, 0], 2 * neighbours)
-                print("  short %.4f mism %.4f" % (shortfall, mismatch))
                 if _stated_error([shortfall], mismatch) > worst:
                     raise TooRough
             else:
@@ -200,7 +199,8 @@ class LocalKriging:
             probed = self._in_place(targets, [tiles[is_probe[tiles].any(1)] for tiles in tilings], count)
             error = relative_error(probed[probes], better)
             work = pieces * sum(len(tiles) * self._pairs(targets, tiles.shape[1], count) for tiles in tilings)
-            if error <= _GOAL or (3 * work > _WORK and error <= 2 * _GOAL) or work > _WORK or count >= _MOST:
+            # Each doubling costs several times as much, so a long job settles for a little less.
+            if error <= _GOAL * max(work / _WORK, 1) ** 0.125 or count >= _MOST:
                 return count, better, error
             count *= 2
 

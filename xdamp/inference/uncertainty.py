@@ -17,7 +17,7 @@ from xdamp.engines.variational.solver import balanced_inverse
 from xdamp.errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from xdamp.inference import limits, state_space
 from xdamp.inference.analysis import Analysis
-from xdamp.inference.coarse_map import CoarseMap
+from xdamp.inference.coarse_map import CoarseMap, can_be_coarse
 from xdamp.inference.linear import Method, Workspace
 from xdamp.inference.local_kriging import LocalKriging, TooRough, Variance
 from xdamp.inference.slice import Slice
@@ -26,8 +26,8 @@ from xdamp.priors.terms.base import point_covariance
 
 #: Latent values that the dense method may multiply: by default, and where it is needed or asked for.
 _CHEAP, _AFFORDABLE = 1e8, 4e9
-#: Grids on which an exact variance is quick, and maps that are worth interpolating from some of their cells.
-_SMALL_GRID, _MANY_CELLS = 300_000, 50_000
+#: Grids on which an exact variance is quick.
+_SMALL_GRID = 300_000
 #: A local estimate with a larger error gives way to an exact one if it can, and past the second is warned of.
 _FAIR, _POOR = 0.03, 0.1
 _PLACES, _PROBES = 2_000, 200
@@ -50,7 +50,7 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
         return _centres(part, cells[rows])
 
     def local(worst: float) -> Variance:
-        if len(problem) and len(part.domain.grid.shape) == 2 and len(cells) > _MANY_CELLS:
+        if len(problem) and can_be_coarse(part, len(cells)):
             kriging = LocalKriging(part, problem)
             return CoarseMap(part, kriging, problem.error, wanted, partial(_centres, part)).variance(worst)
         return on_domain(_local(part, problem, len(cells), places, worst))
@@ -75,17 +75,13 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
     # A grid whose cells are not nodes needs the covariances between nodes, and so does the wind.
     has_prior_map = cells_are_nodes(part.domain.grid) and all(term.has_variance_map for term in part.terms)
     work = dense.work(part.terms, len(problem) + (len(problem) if has_prior_map else len(cells)))
-    if len(problem) <= MOST_DENSE_REPORTS and work <= _AFFORDABLE and has_prior_map:
-        is_cheap = work <= _CHEAP and part.domain.grid.size <= _SMALL_GRID
-        ways.append((is_cheap, lambda: _dense_map(part, problem, workspace, analysis.method)))
-    elif len(problem) <= MOST_DENSE_REPORTS and work <= _AFFORDABLE:
-        everywhere = np.arange(len(cells))
-        ways.append(
-            (
-                work <= _CHEAP,
-                lambda: on_domain(_dense_at(part, problem, workspace, analysis.method, places(everywhere))),
-            )
-        )
+    if _affords_dense(problem, work):
+        dense_way = (part, problem, workspace, analysis.method)
+        if has_prior_map:
+            is_cheap = work <= _CHEAP and part.domain.grid.size <= _SMALL_GRID
+            ways.append((is_cheap, partial(_dense_map, *dense_way)))
+        else:
+            ways.append((work <= _CHEAP, lambda: on_domain(_dense_at(*dense_way, _centres(part, cells)))))
     if exact and not cells_are_nodes(part.domain.grid):
         ways = ways[-1:]
     return _best(analysis, ways, local, exact)
@@ -95,7 +91,7 @@ def variance_at(analysis: Analysis, workspace: Workspace, places: Places) -> Var
     """At places that can all be analysed."""
     part, problem, ways = analysis.slice, analysis.problem(workspace), []
     work = dense.work(part.terms, len(problem) + len(places.y))
-    if len(problem) <= MOST_DENSE_REPORTS and work <= _AFFORDABLE:
+    if _affords_dense(problem, work):
         ways.append((work <= _CHEAP, lambda: _dense_at(part, problem, workspace, analysis.method, places)))
     return _best(analysis, ways, partial(_local, part, problem, len(places.y), places.take), False)
 
@@ -150,6 +146,10 @@ def _centres(part: Slice, cells: np.ndarray) -> Places:
             if covariate.column is not None and covariate.field.size == 1:
                 values[places.variable == number, covariate.column] = covariate.field.item()
     return places._replace(covariates=values)
+
+
+def _affords_dense(problem: Problem, work: float) -> bool:
+    return len(problem) <= MOST_DENSE_REPORTS and work <= _AFFORDABLE
 
 
 def _sparse_is_cheap(problem: Problem) -> bool | None:

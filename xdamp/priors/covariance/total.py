@@ -9,7 +9,7 @@ import numpy as np
 from xdamp.caching import cached_property
 from xdamp.engines.variational.neighbours import APART
 from xdamp.priors.covariance import heat
-from xdamp.priors.covariance.pairs import Blocks, PairsOnce, Pairs
+from xdamp.priors.covariance.pairs import Blocks, Pairs, PairsOnce
 from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points, in_height, in_time
 
 #: The neighbour whose distance says how sparse a sample is.
