@@ -1,15 +1,19 @@
 """What a GPU would run: counted from the program as lowered for CUDA, and checked by running it on a CPU."""
 
+from functools import partial
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from jax.interpreters import mlir
 
 from tests.dense import misfit
 from tests.engines.mixtures import between_times, equations, one_precise_report, prior_on
-from tests.problems import globe, plane
-from xdamp import Exact, MessagePassing
+from tests.problems import globe, plane, sphere
+from xdamp import Exact, Matern, MessagePassing
 from xdamp.engines.message_passing import implicit, lines, systems
+from xdamp.engines.variational import solver
 
 
 def lowered_for_cuda(function, *arguments):
@@ -94,3 +98,51 @@ def test_the_host_waits_once_for_a_solve_on_a_device(monkeypatch, in_time):
     found = MessagePassing(tolerance=1e-2)._prepare(matrix)(rhs, ticks.append)
     assert ticks == [found.iterations[0]] and found.iterations > 1
     assert misfit(found.increment, Exact()._prepare(matrix)(rhs).increment) < 1e-2
+
+
+def longest_chain(module):
+    """The operations that must follow one another in one trip of the main loop, before any are fused."""
+    functions = {f.sym_name.value: f for f in module.body.operations}
+
+    def chain(region):
+        depth = {}
+        for operation in (view.operation for view in region.blocks[0].operations):
+            assert operation.name != "stablehlo.while"
+            is_call = operation.name == "func.call"
+            inner = [functions[operation.attributes["callee"].value].body] if is_call else operation.regions
+            own = max(map(chain, inner), default=1) + max(
+                (depth.get(v, 0) for v in operation.operands), default=0
+            )
+            depth |= dict.fromkeys(operation.results, own)
+        return max(depth.values(), default=1)
+
+    (loop,) = (
+        op for op in functions["main"].body.blocks[0].operations if op.operation.name == "stablehlo.while"
+    )
+    return chain(loop.operation.regions[1])
+
+
+@pytest.mark.parametrize(
+    "field",
+    [globe(0.25), sphere(np.linspace(20, 70, 201), np.linspace(-40, 60, 401))],
+    ids=["globe", "region"],
+)
+def test_an_iteration_of_3dvar_has_few_dependent_steps_and_no_host_work(field, monkeypatch):
+    class Lowered(Exception):
+        pass
+
+    def lower(matrix, design, innovation, start, tolerance, limit, shapes):
+        solve = partial(
+            solver._solve_on_one_device, start=start, tolerance=tolerance, limit=limit, shapes=shapes
+        )
+        raise Lowered(lowered_for_cuda(solve, matrix, design, innovation))
+
+    monkeypatch.setattr(solver, "SMALL", 0)
+    monkeypatch.setattr(solver, "_program", lambda devices: lower)
+    reports = pd.DataFrame({"lat": [50.1, 40.2], "lon": [3.3, 20.1], "value": 1.0})
+    with pytest.raises(Lowered) as caught:
+        field.damp.assimilate(reports, Matern(1274, 1) + Matern(200, 1), obs_error=1)
+    (module,) = caught.value.args
+    assert 20 < longest_chain(module) <= 1500
+    text = module.operation.get_asm(large_elements_limit=10)
+    assert "lapack" not in text and "callback" not in text

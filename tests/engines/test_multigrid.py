@@ -42,7 +42,7 @@ def test_the_papers_plane(share):
 def test_iterations_do_not_grow_with_the_grid():
     matrix, rhs = problem(plane(1024), 0.15, share=0.01, error=1e-3, dirichlet=True)
     found = MessagePassing()._prepare(matrix)(rhs)
-    assert found.converged.all() and found.iterations[0] <= 12
+    assert found.converged.all() and found.iterations[0] <= 8
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ from tests.problems import globe, plane, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.compiling import quick_options
 from xdamp.engines.message_passing import implicit, systems
+from xdamp.engines.message_passing.rounding import suits_single
+from xdamp.engines.settings import UncompiledMessagePassing
 
 TOLERANCE = MessagePassing().tolerance
 GRIDS = {
@@ -40,6 +42,21 @@ def test_without_patches_the_iteration_goes_on_until_it_is_right(monkeypatch, er
     monkeypatch.setattr(systems, "patch_nodes", lambda problem: None)
     found, miss = solve(*equations(*one_precise_report(prior_on(*GRIDS["plane"]), error)))
     assert found.converged and miss < TOLERANCE
+
+
+def test_precise_reports_between_nodes_keep_a_large_grid_in_double_precision():
+    matrix, rhs = equations(*mixture(prior_on(globe(0.75), 80), 27))
+    found = UncompiledMessagePassing()._prepare(matrix)(rhs)
+    assert found.converged and found.iterations <= 8
+    assert misfit(found.increment, Exact()._prepare(matrix)(rhs).increment) < TOLERANCE
+
+
+def test_single_precision_in_the_cycle_costs_no_digits_of_the_answer():
+    prior, rng = prior_on(globe(0.75), 1200), np.random.default_rng(0)
+    matrix, rhs = equations(prior, prior.reads(3000, rng), np.full(3000, 0.2), rng.normal(size=3000))
+    found = UncompiledMessagePassing(tolerance=1e-10)._prepare(matrix)(rhs)
+    assert suits_single(matrix) and found.converged and found.iterations <= 22
+    assert misfit(found.increment, Exact()._prepare(matrix)(rhs).increment) < 1e-9
 
 
 def test_dense_reports_do_not_count_as_locking():

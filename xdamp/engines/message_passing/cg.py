@@ -19,6 +19,9 @@ from xdamp.engines.stencil import Frame
 
 Map = Callable[[Array], Array]
 
+#: One iteration says little of the eigenvalue, which matters when it starts from a good guess.
+_FIRST_DOUBT = 10
+
 
 class Spectrum(NamedTuple):
     """An incremental estimate of the norm of the inverse of the Lanczos matrix, from its bidiagonal root."""
@@ -91,6 +94,7 @@ def _move(state: State, product: Array, energy: Array, guess_size: Array, frame:
     spectrum = Spectrum(norm, column, xp.cos(angle) * overlap + xp.sin(angle) * column)
 
     error = xp.maximum(norm, state.locking) * xp.sqrt(guess_size / _dot(solution, solution, frame))
+    error *= xp.where(state.convergence.iterations == 0, _FIRST_DOUBT, 1)
     error = xp.where(guess_size == 0, 0.0, xp.where((energy > 0) & (curvature > 0), error, xp.nan))
     convergence = Convergence(
         error, xp.fmin(error, state.convergence.least_error), state.convergence.iterations + 1

@@ -19,6 +19,9 @@ from xdamp.engines.stencil import Stencil
 _FEWEST_NODES = 100_000
 #: The most energy that rounding may add to a smooth field, as a share of its own.
 _MOST_NOISE = 1e-2
+#: The most that rounding may add to a report's weights, as a share of the prior's.
+_MOST_HOLD = 1e-4
+_EPSILON = float(np.finfo(np.float32).eps)
 
 
 def suits_single(problem: NormalEquations) -> bool:
@@ -26,11 +29,12 @@ def suits_single(problem: NormalEquations) -> bool:
     if prod(shape) < _FEWEST_NODES:
         return False
     ratio = 1 + sum(prior.edges.values()) / prior.mass  # The diagonal of M⁻¹K.
-    rough = (
-        np.mean(prior.mass * np.polynomial.polynomial.polyval(ratio, prior.powers)) + problem.data[0].max()
-    )
-    smooth = np.mean(prior.mass) * prior.powers.sum()
-    return bool(rough * float(np.finfo(np.float32).eps) ** 2 / 12 < _MOST_NOISE * smooth)
+    diagonal = prior.mass * np.polynomial.polynomial.polyval(ratio, prior.powers)
+    noise = _EPSILON**2 / 12 * (diagonal.mean() + problem.data[0].max())
+    # The rounded weights of a precise report between nodes would hold what only the prior should.
+    false_hold = _EPSILON * problem.data[1:].max(initial=0)
+    is_smooth = noise < _MOST_NOISE * np.mean(prior.mass) * prior.powers.sum()
+    return bool(is_smooth and false_hold < _MOST_HOLD * diagonal.min())
 
 
 @kernel()
