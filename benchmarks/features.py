@@ -44,7 +44,7 @@ def first_call() -> Iterator[str]:
     field, obs = globe(181, 360), scattered(3000)
     first = seconds(partial(field.damp.assimilate, obs, EARTH_PRIOR))
     later = analysis(field, obs)
-    yield f"1 degree: the first call takes {first:.1f} s, loading JAX included, and later ones {later:.3f} s"
+    yield f"1 degree: the first call takes {first:.1f} s, and later ones {later:.3f} s"
 
 
 def batch() -> Iterator[str]:
@@ -61,9 +61,30 @@ def error_map() -> Iterator[str]:
     case = cases.era5()
     obs = case.network(0)
     one, found = analysis(case.background, obs), case.background.damp.posterior(obs, case.prior)
-    taken = seconds(found.std)
-    yield f"std() at 0.25 degrees: {taken:.1f} s, {taken / one:.1f} analyses, {peak_bytes() / 1e9:.1f} GB"
+    taken, peak = seconds(found.std), peak_bytes()
+    exact = seconds(partial(found.std, exact=True))
+    miss = float(((found.std() / found.std(exact=True) - 1) ** 2).mean() ** 0.5)
+    yield f"std() at 0.25 degrees: {taken:.1f} s, {taken / one:.1f} analyses, {peak / 1e9:.2f} GB"
+    yield f"  It is {miss:.1%} from the exact map, and states {found.std().xdamp_relative_error:.1%}"
+    yield f"  The exact map: {exact:.1f} s, {exact / one:.0f} analyses, {peak_bytes() / 1e9:.1f} GB"
     yield f"sample(4) there: {seconds(partial(found.sample, 4)) / 4 / one:.1f} analyses a draw"
+
+
+def _map_cost(found: xdamp.Posterior) -> str:
+    taken = seconds(found.std)
+    return f"{taken:.0f} s, {peak_bytes() / 1e9:.2f} GB, stated error {found.std().xdamp_relative_error:.1%}"
+
+
+def largest_error_map() -> Iterator[str]:
+    case = cases.era5(3600, 7200, 0.08)
+    yield f"std() at 3600x7200: {_map_cost(case.background.damp.posterior(case.network(0), case.prior))}"
+
+
+def error_map_in_time() -> Iterator[str]:
+    for count in (8, 16, 32):
+        field, obs = globe(128, 344).expand_dims(time=hours(count)), scattered(1500, hours(count))
+        found = field.damp.posterior(obs, replace(EARTH_PRIOR, timescale="1d"))
+        yield f"std() of {count} joint times of 128x344: {_map_cost(found)}"
 
 
 def space_time() -> Iterator[str]:
@@ -156,6 +177,8 @@ PARTS = {
         first_call,
         batch,
         error_map,
+        largest_error_map,
+        error_map_in_time,
         space_time,
         space_time_memory,
         gradient,

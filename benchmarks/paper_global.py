@@ -6,6 +6,8 @@ same size, and the background is the ITU-R P.1510 climatology for that month.
 
 import argparse
 import sys
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,14 +30,21 @@ def put_on(field: xr.DataArray, rows: int, columns: int) -> xr.DataArray:
     return closed.interp(lat=lat).interp(lon=lon).astype(float)
 
 
-def temperature(data: Path, tracks: pd.DataFrame, shape: list[int], swath: str, published: bool) -> bool:
-    truth = put_on(xdamp.open_field(data / "era5_t2m_global_025_20170101T12.nc", "t2m"), *shape)
-    climate = xdamp.open_field(data / "itu_p1510_t2m_monthly_clim_075.nc", "t2m")
-    background = put_on(climate.sel(month=1), *shape)
-    seen = truth.damp.track_mask(tracks, swath=swath)
-    obs, prior = truth.damp.observe(seen, noise=NOISE, seed=0), xdamp.Matern("0.2 rad", sigma=1.9)
+def clipped(field: xr.DataArray, rows: int, columns: int) -> xr.DataArray:
+    """The middle of a global grid, as the paper keeps 1500 x 2500 of its model's 1920 x 2560 cells."""
+    south, west = round(rows * 0.14), round(columns * 0.012)
+    return put_on(field, rows + 2 * south, columns + 2 * west)[south : south + rows, west : west + columns]
 
-    rougher = xdamp.Matern("0.2 rad", sigma=1.9, nu=0.5)
+
+def temperature(data: Path, tracks: pd.DataFrame, shape: list[int], swath: str, published: bool) -> bool:
+    place = partial(clipped if published else put_on, rows=shape[0], columns=shape[1])
+    truth = place(xdamp.open_field(data / "era5_t2m_global_025_20170101T12.nc", "t2m"))
+    climate = xdamp.open_field(data / "itu_p1510_t2m_monthly_clim_075.nc", "t2m")
+    background = place(climate.sel(month=1))
+    seen = truth.damp.track_mask(tracks, swath=swath)
+    obs = truth.damp.observe(seen, noise=NOISE, seed=0)
+    prior = xdamp.Matern("0.2 rad", sigma=1.9, **({"boundary": "dirichlet"} if published else {}))
+    rougher = replace(prior, nu=0.5)
     engines = {"default": (prior, "message-passing"), "default, nu = 0.5": (rougher, "message-passing")}
     if published:
         engines["published 3D-Var"] = prior, xdamp.ThreeDVar.published()
@@ -91,7 +100,9 @@ def main() -> int:
     parser.add_argument("--shape", type=int, nargs=2, default=[1500, 2500], metavar=("ROWS", "COLUMNS"))
     parser.add_argument("--swath", default="21 km", help="the default covers about 8%% of the default grid")
     parser.add_argument(
-        "--published", action="store_true", help="also run the published engines, which is slow"
+        "--published",
+        action="store_true",
+        help="also run the published engines, on the paper's clipped domain",
     )
     parser.add_argument("--only", choices=["temperature", "sst"])
     options = parser.parse_args()

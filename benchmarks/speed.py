@@ -227,6 +227,7 @@ def main() -> None:
         calls = {"xdamp": ours}
         if "failed" not in ours:
             name += f": {ours['share']:.1%} observed, background RMSE {ours['before']:.3f}"
+            name += f", {1e9 * ours['seconds'] / ours['cells']:.0f} ns a cell"
             calls["xdamp, a new process's first call"] = {"seconds": ours["first"]}
             calls["xdamp, the first call on a machine"] = cold
         print_table(name, COLUMNS, [row(label, each, ours) for label, each in (calls | found).items()])

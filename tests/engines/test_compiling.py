@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from tests.dense import misfit
 from tests.engines.mixtures import equations, one_precise_report, prior_on
 from tests.problems import globe, plane, problem
 from xdamp.engines import compiling
+from xdamp.engines.message_passing import iterative
 from xdamp.engines.message_passing.plan import plan
 from xdamp.engines.settings import UncompiledMessagePassing
 from xdamp.grids import find_grid
@@ -52,6 +54,13 @@ def test_numpy_takes_the_same_steps_as_jax(make):
     assert eager.iterations == compiled.iterations > 1 and eager.converged
     assert misfit(eager.increment, compiled.increment) < 1e-7
     np.testing.assert_array_equal(rhs, before)
+
+
+def test_a_long_loop_of_small_problems_turns_to_compiled_code(monkeypatch):
+    monkeypatch.setattr(iterative, "_uncompiled_nodes", Counter())
+    matrix, _ = problem(globe(1), 1000, share=0.001)
+    solvers = [UncompiledMessagePassing()._prepare(matrix) for _ in range(40)]
+    assert [type(each) is iterative._Solver for each in solvers[::13]] == [False, False, True, True]
 
 
 def region(**axes):

@@ -1,8 +1,10 @@
 """The default engine: choose the solve that fits the problem, and iterate it to the tolerance."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,9 @@ _ROUNDING = 1e-9
 _SLOW, _PATIENCE = 0.05, 12
 #: A member of a batch that needs more iterations than this is solved again by itself.
 _BATCH_LIMIT = 40
+#: Compiled code saves little on fewer nodes than the first, and NumPy solves the second while it compiles.
+_WORTH_COMPILING, _NODES_A_COMPILATION = 50_000, 1_500_000
+_uncompiled_nodes: Counter[tuple[int, int]] = Counter()
 
 
 def prepare(
@@ -44,11 +49,19 @@ def prepare(
     lattice = problem.lattice
     problem = replace(problem, prior=with_firm_poles(problem.prior, lattice.poles, lattice.shape[0]))
     compiled = _Solver(problem, tolerance, max_iterations, devices)
-    if not is_small or problem.coupling is not None:
+    if not is_small or problem.coupling is not None or _is_a_loop(lattice.shape):
         return compiled
     eager = _UncompiledSolver(problem, tolerance, max_iterations, None)
     # So many right-hand sides repay the compiler.
     return lambda rhs, tick=None: (compiled if 2 * len(rhs) >= LANES else eager)(rhs, tick)
+
+
+def _is_a_loop(shape: tuple[int, int]) -> bool:
+    """Count this problem, and say whether NumPy has spent as long on its shape as compiling would take."""
+    if prod(shape) < _WORTH_COMPILING:
+        return False
+    _uncompiled_nodes[shape] += prod(shape)
+    return _uncompiled_nodes[shape] > _NODES_A_COMPILATION
 
 
 def _field_batch(problem: NormalEquations) -> PreconditionedSystem:

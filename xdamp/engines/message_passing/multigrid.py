@@ -65,12 +65,14 @@ _factor = kernel("frame")(coarsest.factorise)
 _solve_coarsest = kernel()(coarsest.solve)
 
 
-@kernel()
-def _begin(rhs: Array, like: Array) -> tuple[Array, Array]:
-    """A zero solution and the right-hand side, in the precision of the finest level."""
-    rhs = rhs.astype(like.dtype)
-    # Unlike zeros_like, this gains the batch axis under vmap, so it can be updated in place.
-    return 0 * rhs, rhs
+# Unlike zeros_like, it gains the batch axis under vmap, so it can be updated in place.
+_zero = kernel()(lambda u: 0 * u)
+
+
+def _as_finest(hierarchy: Hierarchy, rhs: Array) -> Array:
+    """In the precision of the finest level."""
+    is_single = hierarchy.levels and hierarchy.levels[0].smoother.point.dtype == np.float32
+    return rounding.to_single(rhs) if is_single else rhs
 
 
 def _coarsen(
@@ -168,16 +170,16 @@ def _weights(sweeps: int) -> list[float]:
 
 def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
     """Approximately solve for ``rhs``. The result has the precision of the finest level."""
-    zero, rhs = _begin(rhs, hierarchy.levels[0].smoother.point if steps else rhs)
-    return _Walk(hierarchy, steps, _frames(steps, frame)).cycle(0, zero, rhs, rhs)
+    rhs = _as_finest(hierarchy, rhs)
+    return _Walk(hierarchy, steps, _frames(steps, frame)).cycle(0, _zero(rhs), rhs, rhs)
 
 
 def first_guess(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
     """By full multigrid (Brandt 1977, Math. Comp. 31, 333), which saves one or two iterations."""
     walk = _Walk(hierarchy, steps, _frames(steps, frame))
-    zero, rhs = _begin(rhs, hierarchy.levels[0].smoother.point)
+    rhs = _as_finest(hierarchy, rhs)
     # The coarse functions fade at precise reports, so a sweep must bring those reports' own nodes first.
-    u = walk.smooth(0, zero, rhs, 1.0)
+    u = walk.smooth(0, _zero(rhs), rhs, 1.0)
     return walk.up(0, u, walk.nested(1, *walk.down(0, walk.residual(0, u, rhs))))
 
 
