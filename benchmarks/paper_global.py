@@ -48,7 +48,9 @@ def temperature(data: Path, tracks: pd.DataFrame, shape: list[int], swath: str, 
     engines = {"default": (prior, "message-passing"), "default, nu = 0.5": (rougher, "message-passing")}
     if published:
         engines["published 3D-Var"] = prior, xdamp.ThreeDVar.published()
-        engines["published message passing"] = prior, xdamp.MessagePassing.published(coarsest=shape[1] // 4)
+        # At the paper's damping of 0.6, the messages slowly diverge.
+        damped = xdamp.MessagePassing.published(coarsest=shape[1] // 4, damping=0.5)
+        engines["published message passing"] = prior, damped
     before = float(background.damp.rmse(truth))
     ratios, rows = {}, [["background", f"{before:.2f}", "1", "", "", f"{PAPER['background']}", "1"]]
     for name, settings in engines.items():
