@@ -14,7 +14,7 @@ from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.compiling import top_level
 from xdamp.engines.message_passing import coarsest, lines, multigrid, systems, transfer
-from xdamp.engines.message_passing.plan import plan
+from xdamp.engines.message_passing.plan import for_gaps, plan
 from xdamp.engines.stencil import Frame, frame_of
 
 GLOBE = globe(1)
@@ -37,6 +37,14 @@ def check(made, most):
 @pytest.mark.parametrize("share", [0.001, 0.01, 0.1, 1])
 def test_the_papers_plane(share):
     check(problem(plane(256), 0.15, share=share, error=1e-3, dirichlet=True), 12)
+
+
+def test_wide_gaps_between_reports_get_a_w_cycle():
+    steps = plan(problem(plane(1024), 0.15, share=1e-4)[0].lattice)
+    weight = np.ones((1024, 1024))
+    assert not any(step.twice for step in for_gaps(steps, weight))
+    weight[100:150, 300:350] = 0
+    assert [step.twice for step in for_gaps(steps, weight)] == [False, False, False, True, False]
 
 
 def test_iterations_do_not_grow_with_the_grid():

@@ -94,6 +94,12 @@ def top_level(direct: bool = True) -> Iterator[None]:
         _top_level.reset(token)
 
 
+def _kind(leaf: Any) -> tuple[Any, ...]:
+    """As plain values, which are far quicker to look up than JAX's own types."""
+    found = getattr(leaf, "aval", None) or jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
+
+
 class _Call(NamedTuple):
     """A kernel's arguments, and what of them decides its code."""
 
@@ -146,7 +152,7 @@ class Compiled:
         ]
         constants += [item for item in named.items() if item[0] in self._static]
         device, settings = default_device(), [getattr(_config, name) for name in _SETTINGS]
-        signature = (device, tree, *constants, *settings, *map(jax.typeof, leaves))
+        signature = (device, tree, *constants, *settings, *map(_kind, leaves))
         call = _Call(args, named, signature, device)
         plan, ready = _planning.get(), self._ready.get(signature)
         if plan is not None:

@@ -55,9 +55,7 @@ def _spelled(value: Any) -> str:
         return repr(value)
     if isinstance(value, type):
         return f"{value.__module__}.{value.__qualname__}"
-    if isinstance(value, jax.core.ShapedArray):
-        parts = [value.shape, value.dtype, value.weak_type]
-    elif isinstance(value, jax.Device):
+    if isinstance(value, jax.Device):
         parts = [value.id, value.device_kind, value.platform, value.client.platform_version]
     elif isinstance(value, PyTreeDef):
         parts = [value.node_data(), *value.children()]

@@ -19,7 +19,7 @@ def _compiling() -> Any:
     return compiling
 
 
-def is_direct() -> bool:
+def _is_direct() -> bool:
     """Whether kernels are being called from Python, and not traced into a larger program."""
     return is_uncompiled() or _compiling().is_top_level()
 
@@ -48,14 +48,14 @@ def kernel(*static: str, donate: tuple[str, ...] = ()) -> Callable[[Callable], C
 
 def repeat(body: Callable[[Any, Any], Any], carry: Any, values: list[float]) -> Any:
     """A loop over kernels: in Python if they are called directly, and otherwise compiled once."""
-    if is_direct():
+    if _is_direct():
         return reduce(body, values, carry)
     return lax.scan(lambda carried, value: (body(carried, value), None), carry, np.array(values))[0]
 
 
 def held(arrays: list[Any]) -> list[Any]:
     """A kernel's results of one shape, kept in memory even if it is part of a larger program."""
-    return arrays if is_direct() else list(lax.optimization_barrier(xp.stack(arrays)))
+    return arrays if _is_direct() else list(lax.optimization_barrier(xp.stack(arrays)))
 
 
 def on_device(arrays: Any) -> Any:

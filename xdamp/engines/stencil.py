@@ -6,6 +6,7 @@ from functools import partial
 
 from xdamp.engines.arrays import STATIC, is_uncompiled, lax, pytrees, xp
 from xdamp.engines.equations import Array, Lattice, Offset
+from xdamp.engines.kernels import kernel
 
 #: The name of the device axis over which rows are split.
 BANDS = "bands"
@@ -78,6 +79,12 @@ def window(padded: Array, width: int, offset: Offset) -> Array:
     return lax.slice(
         padded, (*[0] * len(lead), width + offset[0], first), (*lead, ny - width + offset[0], last)
     )
+
+
+@kernel("frame")
+def with_halo(plane: Array, frame: Frame) -> Array:
+    """As a ``Stencil`` stores it."""
+    return frame.halo(plane, PAD)
 
 
 def summed(terms: Iterator[Array]) -> Array:

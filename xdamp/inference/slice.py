@@ -247,7 +247,8 @@ def _shared(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Precise reports at one place get their mean, and share the greatest weight by their precisions."""
     keys = np.nan_to_num(np.column_stack([part for part in places if part is not None]))
-    place = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    order, place = np.lexsort(keys.T), np.empty(len(keys), int)  # np.unique is ten times slower on rows.
+    place[order] = np.append(0, np.diff(keys[order], axis=0).any(1).cumsum())
     precision = np.maximum(error / sigma, 1e-100) ** -2.0
     total = np.bincount(place, precision)[place]
     mean = np.bincount(place, precision / total * innovation)[place]

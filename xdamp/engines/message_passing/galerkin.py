@@ -4,14 +4,12 @@ It is made in stages, each a kernel. XLA would fuse them into one loop that repe
 every term of the last.
 """
 
-from typing import Any
-
 from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array, Offset
 from xdamp.engines.kernels import held, kernel
 from xdamp.engines.message_passing.plan import Halving
 from xdamp.engines.message_passing.transfer import children
-from xdamp.engines.stencil import PAD, Frame, Stencil, summed
+from xdamp.engines.stencil import PAD, Frame, Stencil, summed, with_halo
 
 OFFSETS = tuple((dy, dx) for dy in range(3) for dx in range(-2, 3) if (dy, dx) >= (0, 0))
 
@@ -21,21 +19,19 @@ def galerkin(
 ) -> list[Array]:
     """A plane for each of ``OFFSETS``."""
     columns = matrix.planes[0].shape[-1] - 2 * PAD
-    planes, scales = _parted(matrix.planes, scale, 1 if x is None else 2, frame)
+    phases = 1 if x is None else 2
+    planes = [_parted(plane, phases) for plane in matrix.planes]
+    scales = None if scale is None else _parted(with_halo(scale, frame), phases)
     half = held(_halve_rows(planes, scales, y, matrix.stored, columns))
     if x is None:
         return [half[dx + 2][dy] for dy, dx in OFFSETS]
     return held(_halve_columns(half, x, frame.periodic and columns % 2 == 1))
 
 
-@kernel("phases", "frame")
-def _parted(planes: tuple[Array, ...], scale: Array | None, phases: int, frame: Frame) -> tuple[Any, Any]:
+@kernel("phases")
+def _parted(plane: Array, phases: int) -> list[Array]:
     """Even and odd columns apart, which lets the sums be vectorised."""
-
-    def parts(plane: Array) -> list[Array]:
-        return [plane if plane.shape[1] == 1 else plane[:, k::phases] for k in range(phases)]
-
-    return [parts(plane) for plane in planes], None if scale is None else parts(frame.halo(scale, PAD))
+    return [plane if plane.shape[1] == 1 else plane[:, k::phases] for k in range(phases)]
 
 
 def _weights(halving: Halving) -> Array:

@@ -10,19 +10,18 @@ import numpy as np
 
 from xdamp.engines.arrays import lax, xp
 from xdamp.engines.equations import Array, Offset, Precision
-from xdamp.engines.kernels import held, is_direct, kernel, repeat
+from xdamp.engines.kernels import held, kernel, repeat
 from xdamp.engines.message_passing import coarsest, galerkin, locking, rounding, row_sums, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
 from xdamp.engines.message_passing.plan import Halving, Step
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
-from xdamp.engines.stencil import BANDS, Frame, Stencil
+from xdamp.engines.stencil import BANDS, Frame, Stencil, with_halo
 
 Matrix = Factored | row_sums.Differenced | Stencil
 
-#: The sweeps before, and after, the coarse correction on each level from the finest.
+#: The sweeps before, and after, the coarse correction on each level from the finest. A level in single
+#: precision with no lines has one more.
 _SWEEPS = (2, 2, 3)
-#: From this depth down, a level is visited twice (a W-cycle) if the finest has so many nodes for each visit.
-_DEEP, _NODES_A_VISIT = 3, 400_000
 
 
 class GridLevel(NamedTuple):
@@ -58,7 +57,13 @@ def finest(operator: Operator, frame: Frame, shift: float = SHIFT) -> tuple[Sten
     return _stencil(list(planes.values()), tuple(planes), frame), scale
 
 
-_stencil = kernel("stored", "frame")(Stencil.of)
+def _stencil(planes: list[Array], stored: tuple[Offset, ...], frame: Frame) -> Stencil:
+    """Like ``Stencil.of``, with one small kernel for all the planes of a shape."""
+    if frame.bands:
+        return Stencil.of(planes, stored, frame)
+    return Stencil(tuple(with_halo(plane, frame) for plane in planes), stored)
+
+
 _operator = kernel("frame")(Operator.of)
 _inner = kernel("frame")(inner_factor)
 _factor = kernel("frame")(coarsest.factorise)
@@ -211,7 +216,8 @@ class _Walk(NamedTuple):
         """Improve ``u``, whose residual is given."""
         if depth == len(self.steps):
             return _solve_coarsest(self.hierarchy.factor, rhs)
-        weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)])
+        is_cheap = rhs.dtype == np.float32 and not any(map(sum, self.steps[depth].strips))
+        weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)] + is_cheap)
 
         def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
             u = self.smooth(depth, *fields, weight)
@@ -223,14 +229,9 @@ class _Walk(NamedTuple):
         u, residual = repeat(before, (u, residual), weights)
         below, zero = self.down(depth, residual)
         correction = self.cycle(depth + 1, zero, below, below)
-        if self._is_visited_twice(depth + 1):
+        if depth + 1 < len(self.steps) and self.steps[depth + 1].twice:
             correction = self.cycle(depth + 1, correction, self.residual(depth + 1, correction, below), below)
         return repeat(after, self.up(depth, u, correction), weights)
-
-    def _is_visited_twice(self, depth: int) -> bool:
-        """An error that fills a wide gap between reports needs it, and on a large grid it is nearly free."""
-        visits, nodes = 2 ** (depth - _DEEP + 1), self.hierarchy.levels[0].smoother.point.size
-        return _DEEP <= depth < len(self.steps) and visits * _NODES_A_VISIT <= nodes and is_direct()
 
     def nested(self, depth: int, rhs: Array, zero: Array) -> Array:
         """One cycle from the same answer on the level below."""

@@ -1,6 +1,6 @@
 """The multigrid levels that a lattice needs, worked out in NumPy from its geometry alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,10 @@ _STIFF = 1e4
 #: An axis this short is left as it is.
 _SHORT = 10
 _WIDE_MARGIN = 24
+#: From this depth down, a level may be visited twice if the finest has so many nodes for each visit.
+_DEEP, _NODES_A_VISIT = 3, 400_000
+#: The side, in cells, of a gap between reports that makes that worth while.
+_GAP = 24
 
 
 class Strips(NamedTuple):
@@ -50,6 +54,7 @@ class Step:
     prefers_rows: Array
     y: Halving | None
     x: Halving | None
+    twice: bool = field(default=False, metadata=STATIC)  #: A cycle visits it twice.
 
 
 def _centres(edges: np.ndarray, poles: tuple[bool, bool]) -> np.ndarray:
@@ -165,3 +170,26 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
             x_edges, aspect = np.append(x_edges[:-1:2], x_edges[-1]), aspect[:, ::2] / 4
             margins[1] = _halved(margins[1])
     return tuple(steps)
+
+
+def for_gaps(steps: tuple[Step, ...], weight: np.ndarray) -> tuple[Step, ...]:
+    """A W-cycle on the deep levels, if the reports' ``weight`` at each node leaves a wide gap.
+
+    An error that fills such a gap spans many levels, and a V-cycle loses a little of it on each.
+    """
+    ny, nx = (side // _GAP for side in weight.shape)
+    if weight.size < 2 * _NODES_A_VISIT:
+        return steps
+    if (
+        weight[: ny * _GAP, : nx * _GAP]
+        .reshape(ny, _GAP, nx * _GAP)
+        .any(1)
+        .reshape(ny, nx, _GAP)
+        .any(2)
+        .all()
+    ):
+        return steps
+    return tuple(
+        replace(step, twice=depth >= _DEEP and 2 ** (depth - _DEEP + 1) * _NODES_A_VISIT <= weight.size)
+        for depth, step in enumerate(steps)
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
-from xdamp.engines.stencil import PAD, Frame, Stencil, summed
+from xdamp.engines.stencil import Frame, Stencil, summed, with_halo
 
 
 class Differenced(NamedTuple):
@@ -30,9 +30,6 @@ def _diagonal(matrix: Stencil, row_sums: Array) -> Array:
     return row_sums - summed(matrix.entry(d) for d in matrix.offsets if d != (0, 0))
 
 
-_with_halo = kernel("frame")(lambda plane, frame: frame.halo(plane, PAD))
-
-
 def restore(matrix: Stencil, row_sums: Array, frame: Frame) -> Stencil:
     """The matrix with the diagonal, its first plane, that gives these sums."""
-    return replace(matrix, planes=(_with_halo(_diagonal(matrix, row_sums), frame), *matrix.planes[1:]))
+    return replace(matrix, planes=(with_halo(_diagonal(matrix, row_sums), frame), *matrix.planes[1:]))

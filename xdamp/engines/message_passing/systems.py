@@ -10,7 +10,7 @@ from xdamp.engines.kernels import kernel, loops_on_device, on_device, precompile
 from xdamp.engines.message_passing import cg, multigrid, rounding
 from xdamp.engines.message_passing.operator import SHIFT, Operator, constrain
 from xdamp.engines.message_passing.patches import has_barriers, patch_nodes, patch_solver
-from xdamp.engines.message_passing.plan import Step, plan
+from xdamp.engines.message_passing.plan import Step, for_gaps, plan
 from xdamp.engines.stencil import Frame, frame_of
 
 #: A smaller shift is nearly always enough, and saves a third of the iterations at 0.1 degrees.
@@ -105,6 +105,8 @@ class SingleField(PreconditionedSystem):
         is_single = bool(self.steps) and rounding.suits_single(problem)
         arguments = on_device(problem.prior), problem.data, self.steps, self._frame
         precompile(_first_iteration, is_single, *arguments)
+        if not loops_on_device():  # There it would add to the steps that must be taken in sequence.
+            self.steps = for_gaps(self.steps, problem.data[0])
         self._set_up, self._shift = partial(_set_up, *arguments, is_single), _FIRST_SHIFT
         self.hierarchy = self._set_up(self._shift)
         self.patches: cg.Map | None = None
