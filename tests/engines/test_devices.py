@@ -12,7 +12,7 @@ from tests.dense import misfit
 from tests.engines.mixtures import between_times, equations, one_precise_report, prior_on
 from tests.problems import globe, plane, sphere
 from xdamp import Exact, Matern, MessagePassing
-from xdamp.engines.message_passing import implicit, lines, systems
+from xdamp.engines.message_passing import implicit, lines, rounding, systems
 from xdamp.engines.variational import solver
 
 
@@ -146,3 +146,12 @@ def test_an_iteration_of_3dvar_has_few_dependent_steps_and_no_host_work(field, m
     assert 20 < longest_chain(module) <= 1500
     text = module.operation.get_asm(large_elements_limit=10)
     assert "lapack" not in text and "callback" not in text
+
+
+def test_the_loop_on_a_device_takes_a_level_in_single_precision(monkeypatch):
+    monkeypatch.setattr(systems, "loops_on_device", lambda: True)
+    monkeypatch.setattr(rounding, "_FEWEST_NODES", 0)
+    matrix, rhs = equations(*one_precise_report(prior_on(globe(3), 2000), 1))
+    solver = MessagePassing()._prepare(matrix)
+    assert misfit(solver(rhs).increment, Exact()._prepare(matrix)(rhs).increment) < 5e-4
+    assert solver._single.hierarchy.levels[0].smoother.point.dtype == np.float32
