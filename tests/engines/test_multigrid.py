@@ -12,6 +12,7 @@ import pytest
 from tests.dense import misfit
 from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
+from xdamp.engines.arrays import uncompiled
 from xdamp.engines.compiling import top_level
 from xdamp.engines.message_passing import coarsest, lines, multigrid, systems, transfer
 from xdamp.engines.message_passing.plan import for_gaps, plan
@@ -185,3 +186,26 @@ def test_the_cycle_is_symmetric_and_its_coarse_matrix_is_galerkins():
             ), coarse.apply(u, flat)
 
         assert misfit(*both(rng.normal(size=(91, 180)))) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "field",
+    [sphere(np.linspace(-90, 90, 67), np.arange(149) * 360 / 149), plane(83, 97), plane(4, 401)],
+    ids=["odd seam", "plane", "strip"],
+)
+def test_every_coarse_matrix_is_galerkins(field):
+    matrix, _ = problem(
+        field, 3000 if "lat" in field.dims else 0.1, method="linear", dirichlet="x" in field.dims
+    )
+    steps, flat = plan(matrix.lattice, 0, 1e4), Frame(matrix.lattice.periodic)
+    with uncompiled():
+        levels = multigrid.set_up(matrix.prior, matrix.data, steps, flat).levels
+        assert len(levels) > 2
+        for step, (fine, smoother, scale), below in zip(steps, levels, levels[1:], strict=False):
+            u, scale = (
+                np.random.default_rng(0).normal(size=below.smoother.point.shape),
+                1 if scale is None else scale,
+            )
+            spread = scale * transfer.prolong(u, smoother.point.shape, step.y, step.x, flat)
+            expected = transfer.restrict(scale * fine.apply(spread, flat), step.y, step.x, flat)
+            assert misfit(below.matrix.apply(u, flat), expected) < 1e-10
