@@ -34,8 +34,8 @@ _SPARSE = 0.25
 _PLACES, _PAIRS = 600_000, 4_000_000
 #: Pairs of nodes that take a moment, and latent values that are probed at a time.
 _WORK, _PROBED = 2e7, 4_000_000
-
-
+#: The most pairs of nodes that a check of the probes may take.
+_DEAREST_TRIAL = 1e8
 #: A tile has at most so many places, and they are nearest to this share of as many reports as it is given.
 _LARGEST, _INSIDE = 256, 0.2
 #: Cells whose sizes differ by less than this share have one table of the covariance.
@@ -94,7 +94,7 @@ class LocalKriging:
             probes = _probes(order)
             if not neighbours:
                 neighbours, better, shortfall = self._enough(targets, order, probes, len(pieces))
-                mismatch = self._mismatch(targets, probes[:, 0], 2 * neighbours)
+                mismatch = self._mismatch(targets, probes[:, 0], min(2 * neighbours, _MOST // 2))
                 if _stated_error([shortfall], mismatch) > worst:
                     raise TooRough
             else:
@@ -199,8 +199,9 @@ class LocalKriging:
             probed = self._in_place(targets, [tiles[is_probe[tiles].any(1)] for tiles in tilings], count)
             error = relative_error(probed[probes], better)
             work = pieces * sum(len(tiles) * self._pairs(targets, tiles.shape[1], count) for tiles in tilings)
+            is_last = count >= _MOST or len(probes) * self._pairs(targets, 1, 4 * count) > _DEAREST_TRIAL
             # Each doubling costs several times as much, so a long job settles for a little less.
-            if error <= _GOAL * max(work / _WORK, 1) ** 0.125 or count >= _MOST:
+            if error <= _GOAL * max(work / _WORK, 1) ** 0.125 or is_last:
                 return count, better, error
             count *= 2
 
