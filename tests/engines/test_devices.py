@@ -150,7 +150,7 @@ def test_an_iteration_of_3dvar_has_few_dependent_steps_and_no_host_work(field, m
 
 def test_the_loop_on_a_device_takes_a_level_in_single_precision(monkeypatch):
     monkeypatch.setattr(systems, "loops_on_device", lambda: True)
-    monkeypatch.setattr(rounding, "_FEWEST_NODES", 0)
+    monkeypatch.setattr(rounding, "FEWEST_NODES", 0)
     matrix, rhs = equations(*one_precise_report(prior_on(globe(3), 2000), 1))
     solver = MessagePassing()._prepare(matrix)
     assert misfit(solver(rhs).increment, Exact()._prepare(matrix)(rhs).increment) < 5e-4

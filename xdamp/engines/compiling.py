@@ -26,6 +26,7 @@ from xdamp.engines.cache_folder import CacheFolder
 _QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
     "xla_llvm_disable_expensive_passes": True,
 }
 #: The JAX settings that change what a function is traced to.
@@ -94,10 +95,26 @@ def top_level(direct: bool = True) -> Iterator[None]:
         _top_level.reset(token)
 
 
-def _kind(leaf: Any) -> tuple[Any, ...]:
-    """As plain values, which are far quicker to look up than JAX's own types."""
-    found = getattr(leaf, "aval", None) or jax.typeof(leaf)
-    return found.shape, found.dtype, found.weak_type
+def _kinds(leaves: list[Any]) -> list[Any] | None:
+    """Their shapes and types, or None if one is being traced or has been placed on a device by the caller.
+
+    This runs for every call, and on the small levels of a cycle it takes longer than the kernel itself.
+    """
+    kinds: list[Any] = []
+    for leaf in leaves:
+        if type(leaf) is _plain_array():
+            if leaf.committed:
+                return None
+            found = leaf.aval
+        elif isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False):
+            return None
+        else:
+            found = jax.typeof(leaf)
+        kinds += found.shape, found.dtype, found.weak_type
+    return kinds
+
+
+_plain_array = cache(lambda: type(jax.device_put(0)))
 
 
 class _Call(NamedTuple):
@@ -143,7 +160,7 @@ class Compiled:
         arrays = [arg for place, arg in enumerate(args) if place not in self._static_places]
         named_arrays = {name: arg for name, arg in named.items() if name not in self._static}
         leaves, tree = jax.tree.flatten((arrays, named_arrays))
-        if any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves):
+        if (kinds := _kinds(leaves)) is None:
             # Transformations, and arrays that the caller has placed on devices, are left to JAX.
             self._outer = self._outer or self._jit(quick_options())
             return self._outer(*args, **named)
@@ -152,7 +169,7 @@ class Compiled:
         ]
         constants += [item for item in named.items() if item[0] in self._static]
         device, settings = default_device(), [getattr(_config, name) for name in _SETTINGS]
-        signature = (device, tree, *constants, *settings, *map(_kind, leaves))
+        signature = (device, tree, *constants, *settings, *kinds)
         call = _Call(args, named, signature, device)
         plan, ready = _planning.get(), self._ready.get(signature)
         if plan is not None:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from xdamp.engines.arrays import STATIC, is_uncompiled, lax, pytrees, xp
 from xdamp.engines.equations import Array, Lattice, Offset
 from xdamp.engines.kernels import kernel
@@ -49,13 +51,15 @@ class Frame:
         """A function from an offset to the field's values at that offset."""
         return partial(window, self.halo(u, width), width)
 
-    def tie(self, u: Array) -> Array:
-        """Replace each pole row of a (ny, nx) field by its mean."""
+    def tie(self, u: Array, halo: int = 0) -> Array:
+        """Replace each pole row of a field, which may have a halo, by its mean."""
         u = u.copy() if self.poles and is_uncompiled() else u
+        ny, nx = (size - 2 * halo for size in u.shape)
+        share = np.pad(np.full(nx, 1 / nx), halo)
         for pole in self.poles:
-            at = pole - lax.axis_index(BANDS) * u.shape[0] if self.bands else pole
+            at = (pole - lax.axis_index(BANDS) * ny if self.bands else pole) + halo
             row = lax.dynamic_slice_in_dim(u, at, 1, allow_negative_indices=False)
-            row = xp.where((at >= 0) & (at < u.shape[0]), row @ xp.full(u.shape[1], 1 / u.shape[1]), row)
+            row = xp.where((at >= 0) & (at < u.shape[0]), row @ share, row)
             u = lax.dynamic_update_slice(u, row, (at, 0 * at), allow_negative_indices=False)
         return u
 
@@ -109,7 +113,7 @@ class Stencil:
     def of(cls, planes: Sequence[Array], stored: tuple[Offset, ...], frame: Frame) -> "Stencil":
         if frame.bands:  # One exchange serves them all.
             return cls(tuple(frame.halo(xp.stack(xp.broadcast_arrays(*planes)), PAD)), stored)
-        return cls(tuple(frame.halo(plane, PAD) for plane in planes), stored)
+        return cls(tuple(with_halo(plane, frame) for plane in planes), stored)
 
     @property
     def offsets(self) -> list[Offset]:

@@ -59,7 +59,7 @@ def _dot(a: Array, b: Array, frame: Frame) -> Array:
     return frame.total(xp.vdot(a, b))
 
 
-@kernel("frame")
+@kernel("frame", donate=("rhs",))
 def start(rhs: Array, locking: Array, frame: Frame) -> State:
     zero, field = xp.zeros(()), xp.zeros_like(rhs)
     error = xp.where(_dot(rhs, rhs, frame) == 0, zero, xp.inf)
@@ -67,10 +67,12 @@ def start(rhs: Array, locking: Array, frame: Frame) -> State:
     return State(field, rhs, field, zero + xp.inf, zero + 1, spectrum, zero + locking, convergence)
 
 
-@kernel(donate=("state",))
+_less = kernel(donate=("a",))(lambda a, b: a - b)
+
+
 def begin_at(state: State, solution: Array, product: Array) -> State:
     """For a state that has just been started, given a guess and the matrix times it."""
-    return state._replace(solution=solution, residual=state.residual - product)
+    return state._replace(solution=solution, residual=_less(state.residual, product))
 
 
 @kernel("frame", donate=("direction",))

@@ -24,7 +24,7 @@ def galerkin(
     scales = None if scale is None else _parted(with_halo(scale, frame), phases)
     half = held(_halve_rows(planes, scales, y, matrix.stored, columns))
     if x is None:
-        return [half[dx + 2][dy] for dy, dx in OFFSETS]
+        return [half[dx + 2][:, dy] for dy, dx in OFFSETS]
     return held(_halve_columns(half, x, frame.periodic and columns % 2 == 1))
 
 
@@ -47,7 +47,7 @@ def _halve_rows(
     stored: tuple[Offset, ...],
     columns: int,
 ) -> list[Array]:
-    """For each phase and each offset along the row, the (3, rows, columns) entries for 0 to 2 rows on."""
+    """For each phase and each offset along the row, the (rows, 3, columns) entries for 0 to 2 rows on."""
     phases, rows = len(planes[0]), len(planes[0][0]) - PAD
     # With two phases they begin at columns -1 and 0, the first that a coarse column gathers.
     width, starts = (columns, [PAD]) if phases == 1 else ((columns + 3) // 2, [PAD - 1, PAD])
@@ -66,15 +66,14 @@ def _halve_rows(
     def halved(start: int, dx: int) -> Array:
         column = {dy: entry(start, dy, dx) for dy in range(-2, 3) if max((dy, dx), (-dy, -dx)) in stored}
         if y is None:
-            return xp.stack([column.get(dy, 0 * column[0])[2:-2] for dy in range(3)])
+            return xp.stack([column.get(dy, 0 * column[0])[2:-2] for dy in range(3)], 1)
         return summed(
-            by_row[a, dy + 2, 2:, :, None] * children(value, a, y, 0)
+            y.galerkin[:, 2:, a, dy + 2, None] * children(value, a, y, 0)[:, None]
             for dy, value in column.items()
             for a in range(4)
             if a + dy >= 0
         )
 
-    by_row: Array = None if y is None else _weights(y)
     return [halved(start, dx) for start in starts for dx in range(-2, 3)]
 
 
@@ -83,7 +82,7 @@ def _halve_columns(half: list[Array], x: Halving, has_odd_seam: bool) -> list[Ar
     count, by_column = len(x.own), _weights(x)
     return [
         summed(
-            by_column[a, d + 2, dx + 2] * half[5 * (a % 2) + d + 2][dy, :, a // 2 : a // 2 + count]
+            by_column[a, d + 2, dx + 2] * half[5 * (a % 2) + d + 2][:, dy, a // 2 : a // 2 + count]
             for a in range(4)
             for d in range(-2, 3)
             # The others lie outside the coarse neighbour's four cells, which an odd seam moves by one.

@@ -24,16 +24,25 @@ class Ring(NamedTuple):
 
     links: Array  #: (2, 4, lines): their couplings to the four nodes beside them.
     covariance: Array  #: (2, 2, lines)
-    response: Array  #: (2, position, lines): how the line moves with each.
+    #: (2, lines, position): how the line moves with both, and with the last alone. On a stiff line, the
+    #: moves with each alone are large and would cancel.
+    response: Array
 
 
 class Lines(NamedTuple):
     """The precision messages, which depend on the matrix alone."""
 
     variance: Array
-    near: Array  #: The gain to the next node.
-    far: Array  #: The gain to the one after.
+    #: What the gains to the next two nodes fall short of one. A smooth field feels only this, and on a
+    #: stiff line it is too small for single precision to find it from the gains.
+    leak: Array
+    far: Array  #: The gain to the node after next.
     ring: Ring | None
+
+    @property
+    def near(self) -> Array:
+        """The gain to the next node, in double precision."""
+        return 1 - self.far.astype(float) - self.leak
 
 
 def prepare_lines(diagonal: Array, near: Array, far: Array, periodic: bool) -> Lines:
@@ -52,7 +61,7 @@ def prepare_lines(diagonal: Array, near: Array, far: Array, periodic: bool) -> L
             precision_message(to_near, node[2]),
             precision_message(to_far, node[2]),
         )
-        return outbox, xp.stack([1 / precision, to_near, to_far])
+        return outbox, xp.stack([1 / precision, 1 - to_far - to_near, to_far])
 
     silence = xp.zeros_like(diagonal[0])
     chain = (diagonal, xp.where(position < last, near, 0.0), xp.where(position < last - 1, far, 0.0))
@@ -75,6 +84,7 @@ def prepare_lines(diagonal: Array, near: Array, far: Array, periodic: bool) -> L
     c = (determinant + b * b) / a
     covariance = xp.stack([xp.stack([c, -b]), xp.stack([-b, a])]) / determinant
     response = lax.dynamic_update_slice(response, xp.eye(2)[:, :, None] + silence, (0, n - 2, 0))
+    response = xp.stack([(response[0] + response[1]).T, response[1].T])
     return lines._replace(ring=Ring(links, covariance, response))
 
 
@@ -90,7 +100,8 @@ def solve_lines(lines: Lines, shift: Array) -> Array:
         return mean
     ring = lines.ring
     ends = (ring.covariance * (shift[-2:] - (ring.links * _beside(mean)).sum(1))).sum(1)
-    return mean + ring.response[0] * ends[0] + ring.response[1] * ends[1]
+    both, last = (end.astype(mean.dtype)[:, None] for end in (ends[0], ends[1] - ends[0]))
+    return mean + (ring.response[0] * both + ring.response[1] * last).T
 
 
 def _end_to_end(lines: Lines, shift: Array) -> Array:
@@ -101,7 +112,7 @@ def _end_to_end(lines: Lines, shift: Array) -> Array:
     bands[..., 1], bands[..., 2] = -lines.near.T, -lines.far.T
     solve = partial(dtbsv, 2, bands.reshape(-1, 3).T, lower=1, diag=1, overwrite_x=1)
     heard = solve(shift.T.flatten()).reshape(shift.shape[::-1])
-    return solve((lines.variance.T * heard).ravel(), trans=1).reshape(heard.shape).T
+    return solve((lines.variance.T * heard).ravel(), trans=1).reshape(heard.shape).T.astype(shift.dtype)
 
 
 def _node_by_node(lines: Lines, shift: Array) -> Array:
@@ -115,23 +126,27 @@ def _node_by_node(lines: Lines, shift: Array) -> Array:
 
     # In-place loops are twice as quick as a scan. Indices past an end are clamped, and weighted by zero.
     def forward(i: Array, u: Array) -> Array:
-        near = shift_message(row(lines.near, i - 1), row(u, i - 1))
-        far = shift_message(row(lines.far, i - 2), row(u, i - 2))
-        return put(u, row(u, i) + near + xp.where(i > 1, far, 0.0), i)
+        last, far = row(u, i - 1), shift_message(row(lines.far, i - 2), row(u, i - 2))
+        lost = shift_message(row(lines.leak, i - 1), last)
+        passed_on = shift_message(row(lines.far, i - 1), last)
+        return put(u, last + (row(u, i) - lost + (xp.where(i > 1, far, 0.0) - passed_on)), i)
 
     def backward(step: Array, u: Array) -> Array:
         i = n - 1 - step
-        near = shift_message(row(lines.near, i), row(u, i + 1))
-        far = shift_message(row(lines.far, i), row(u, i + 2))
-        return put(u, row(lines.variance, i) * row(u, i) + near + far, i)
+        last = xp.where(step > 0, row(u, i + 1), 0.0)
+        change = shift_message(row(lines.far, i), row(u, i + 2) - last) - shift_message(
+            row(lines.leak, i), last
+        )
+        return put(u, last + (row(lines.variance, i) * row(u, i) + change), i)
 
     return lax.fori_loop(0, n, backward, lax.fori_loop(1, n, forward, shift))
 
 
 def _in_pieces(lines: Lines, shift: Array) -> Array:
-    near, far = (xp.pad(gains[:-k], [(k, 0), (0, 0)]) for k, gains in ((1, lines.near), (2, lines.far)))
-    heard = _recurrence(shift, near, far)
-    return _recurrence(*(part[::-1] for part in (lines.variance * heard, lines.near, lines.far)))[::-1]
+    gains = lines.near, lines.far.astype(float)
+    near, far = (xp.pad(gain[:-k], [(k, 0), (0, 0)]) for k, gain in enumerate(gains, 1))
+    heard = _recurrence(shift.astype(float), near, far)
+    return _recurrence(*(part[::-1] for part in (lines.variance * heard, *gains)))[::-1].astype(shift.dtype)
 
 
 @kernel()  # So that it is traced once for both passes.

@@ -4,20 +4,21 @@ Each kernel is compiled once for each level and called from Python. That compile
 than one program in which every call is written out, and the whole cycle can still be traced.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xdamp.engines.arrays import lax, xp
-from xdamp.engines.equations import Array, Offset, Precision
+from xdamp.engines.equations import Array, Precision
 from xdamp.engines.kernels import held, kernel, repeat
 from xdamp.engines.message_passing import coarsest, galerkin, locking, rounding, row_sums, transfer
-from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator, inner_factor
-from xdamp.engines.message_passing.plan import Halving, Step
+from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator
+from xdamp.engines.message_passing.plan import Halving, Step, Strips
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
-from xdamp.engines.stencil import BANDS, Frame, Stencil, with_halo
+from xdamp.engines.stencil import BANDS, Frame, Stencil
 
-Matrix = Factored | row_sums.Differenced | Stencil
+Matrix = Factored | row_sums.Differenced | rounding.Rounded | Stencil
 
 #: The sweeps before, and after, the coarse correction on each level from the finest. A level in single
 #: precision with no lines has one more.
@@ -33,10 +34,14 @@ class GridLevel(NamedTuple):
 class Hierarchy(NamedTuple):
     """The set-up, which serves every right-hand side."""
 
-    operator: Operator
+    matrix: Factored
     levels: tuple[GridLevel, ...]
     factor: coarsest.BlockFactor
     locking: Array
+
+    @property
+    def operator(self) -> Operator:
+        return self.matrix.operator
 
 
 def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
@@ -45,27 +50,15 @@ def _frames(steps: tuple[Step, ...], frame: Frame) -> list[Frame]:
 
 
 @kernel("frame")
-def _assembled(operator: Operator, frame: Frame, shift: float) -> tuple[dict[Offset, Array], Array]:
-    planes = operator.assemble(frame, shift)
+def finest(operator: Operator, frame: Frame, shift: float) -> tuple[Stencil, Array]:
+    """The matrix, and the scale of the coarse functions at each node."""
+    matrix = operator.assemble(frame, shift)
     # Fading the coarse functions at tight observations stops those from locking them.
-    scale = xp.maximum(1 - operator.data.entry((0, 0)) / planes[0, 0], 0.0)
-    return planes, xp.where(operator.prior.free, scale, 0.0)
+    scale = xp.maximum(1 - operator.data.entry((0, 0)) / matrix.entry((0, 0)), 0.0)
+    return matrix, xp.where(operator.prior.free, scale, 0.0)
 
 
-def finest(operator: Operator, frame: Frame, shift: float = SHIFT) -> tuple[Stencil, Array]:
-    planes, scale = _assembled(operator, frame, shift)
-    return _stencil(list(planes.values()), tuple(planes), frame), scale
-
-
-def _stencil(planes: list[Array], stored: tuple[Offset, ...], frame: Frame) -> Stencil:
-    """Like ``Stencil.of``, with one small kernel for all the planes of a shape."""
-    if frame.bands:
-        return Stencil.of(planes, stored, frame)
-    return Stencil(tuple(with_halo(plane, frame) for plane in planes), stored)
-
-
-_operator = kernel("frame")(Operator.of)
-_inner = kernel("frame")(inner_factor)
+_factored = kernel("frame")(Factored.of)
 _factor = kernel("frame")(coarsest.factorise)
 _solve_coarsest = kernel()(coarsest.solve)
 
@@ -86,7 +79,7 @@ def _coarsen(
     planes = galerkin.galerkin(matrix, scale, y, x, frame)
     if frame.bands > coarse.bands:
         planes = list(lax.all_gather(xp.stack(planes), BANDS, axis=1, tiled=True))
-    return _stencil(planes, galerkin.OFFSETS, coarse)
+    return Stencil.of(planes, galerkin.OFFSETS, coarse)
 
 
 @kernel()
@@ -98,18 +91,18 @@ def _coarse_row_sums(level: GridLevel, matrix: Stencil, *route: Any) -> Array:
     """The coarse ``matrix`` times a field of ones, worked out through the level above it."""
     u, zero, minus_ones = _constants(level.smoother.point, matrix)
     (u,) = held([_up(u, minus_ones, level.scale, *route)])
-    return _down(_residual(level.matrix, u, zero, route[2]), level.scale, *route)[0]
+    return _down(_residual(level.matrix, u, zero, route[2]), level.scale, *route, u.dtype)[0]
 
 
 def set_up(
     prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame, shift: float = SHIFT
 ) -> Hierarchy:
-    operator = _operator(prior, data, frame)
-    frames = _frames(steps, frame)
+    factored, frames = _factored(prior, data, frame), _frames(steps, frame)
+    operator = factored.operator
     stiff = any(step.stiff for step in steps)
     matrix, scale = finest(operator, frames[0], 0.0 if stiff else shift)
     levels: list[GridLevel] = []
-    applied: Matrix = Factored(operator, _inner(operator.prior, frames[0])) if steps else matrix
+    applied: Matrix = factored
     for step, fine, coarse in zip(steps, frames, frames[1:], strict=False):
         # A restored diagonal is a sum of 24 entries, so it is rounded more than the finest.
         own_shift = stiff * shift * (10 if levels else 1)
@@ -123,15 +116,26 @@ def set_up(
             applied = row_sums.Differenced(matrix, sums)
     # With no level above the coarsest there is no smoother, and so nothing locks.
     locked = locking.between_nodes(operator, frames[0]) if steps else np.zeros(())
-    return Hierarchy(operator, tuple(levels), _factor(matrix, frames[-1]), locked)
+    return Hierarchy(factored, tuple(levels), _factor(matrix, frames[-1]), locked)
 
 
-def with_single_precision(hierarchy: Hierarchy) -> Hierarchy:
-    """The finest level is most of a cycle's memory traffic, and this halves it. See ``rounding.py``."""
-    (matrix, smoother, scale), *others = hierarchy.levels
-    # The lines stay as they are, since single precision would lose their smooth fields.
-    matrix, point, scale = rounding.to_single((matrix, smoother.point, scale))
-    return hierarchy._replace(levels=(GridLevel(matrix, smoother._replace(point=point), scale), *others))
+def with_single_precision(hierarchy: Hierarchy, steps: tuple[Step, ...]) -> Hierarchy:
+    """A cycle's time follows its memory traffic, and this halves that. See ``rounding.py``."""
+    levels = [
+        _in_single(level, step.narrow) if level.smoother.point.size >= rounding.FEWEST_NODES else level
+        for level, step in zip(hierarchy.levels, steps, strict=True)
+    ]
+    return hierarchy._replace(levels=tuple(levels))
+
+
+@kernel("narrow")
+def _in_single(level: GridLevel, narrow: Strips) -> GridLevel:
+    matrix, *others = level
+    if isinstance(matrix, Stencil):
+        matrix = row_sums.Differenced.of(matrix)
+    if isinstance(matrix, row_sums.Differenced):
+        return GridLevel(rounding.Rounded.of(matrix, narrow), *rounding.to_single(tuple(others)))
+    return rounding.to_single(level)
 
 
 @kernel("frame")
@@ -139,14 +143,31 @@ def _residual(matrix: Matrix, u: Array, rhs: Array, frame: Frame) -> Array:
     return rhs - matrix.apply(u, frame)
 
 
-@kernel("frame", "coarse")
+@kernel("strips", "frame")
+def _sweep(level: GridLevel, u: Array, rhs: Array, weight: Array, strips: Strips, frame: Frame) -> Array:
+    """In one kernel, the residual need not be stored."""
+    return smooth(level.smoother, u, _residual(level.matrix, u, rhs, frame), weight, strips)
+
+
+def _like(field: Array, *halvings: Halving | None) -> tuple[Halving | None, ...]:
+    return rounding.to_single(halvings) if field.dtype == np.float32 else halvings
+
+
+@kernel("frame", "coarse", "precision")
 def _down(
-    residual: Array, scale: Array | None, y: Halving | None, x: Halving | None, frame: Frame, coarse: Frame
+    residual: Array,
+    scale: Array | None,
+    y: Halving | None,
+    x: Halving | None,
+    frame: Frame,
+    coarse: Frame,
+    precision: np.dtype,
 ) -> tuple[Array, Array]:
+    y, x = _like(residual, y, x)
     rhs = transfer.restrict(residual if scale is None else scale * residual, y, x, frame)
     if frame.bands > coarse.bands:
         rhs = lax.all_gather(rhs, BANDS, tiled=True)
-    return rhs, 0 * rhs
+    return rhs.astype(precision), 0 * rhs.astype(precision)
 
 
 @kernel("frame", "coarse", donate=("u",))
@@ -162,7 +183,7 @@ def _up(
     if frame.bands > coarse.bands:
         rows = len(correction) // frame.bands
         correction = lax.dynamic_slice_in_dim(correction, lax.axis_index(BANDS) * rows, rows)
-    correction = transfer.prolong(correction, u.shape, y, x, frame).astype(u.dtype)
+    correction = transfer.prolong(correction.astype(u.dtype), u.shape, *_like(u, y, x), frame)
     return u + (correction if scale is None else scale * correction)
 
 
@@ -201,7 +222,9 @@ class _Walk(NamedTuple):
 
     def down(self, depth: int, residual: Array) -> tuple[Array, Array]:
         """The right-hand side on the level below, and a zero solution there."""
-        return _down(residual, *self._route(depth))
+        below = self.hierarchy.levels[depth + 1 :]
+        precision = below[0].smoother.point.dtype if below else np.dtype(float)
+        return _down(residual, *self._route(depth), precision)
 
     def up(self, depth: int, u: Array, correction: Array) -> Array:
         return _up(u, correction, *self._route(depth))
@@ -212,26 +235,26 @@ class _Walk(NamedTuple):
     def smooth(self, depth: int, u: Array, residual: Array, weight: Array) -> Array:
         return smooth(self.hierarchy.levels[depth].smoother, u, residual, weight, self.steps[depth].strips)
 
+    def sweep(self, depth: int, rhs: Array, u: Array, weight: Array) -> Array:
+        strips = self.steps[depth].strips
+        if any(map(sum, strips)):  # Lines need the residual stored, and are slow to compile.
+            return self.smooth(depth, u, self.residual(depth, u, rhs), weight)
+        return _sweep(self.hierarchy.levels[depth], u, rhs, weight, strips, self.frames[depth])
+
     def cycle(self, depth: int, u: Array, residual: Array, rhs: Array) -> Array:
         """Improve ``u``, whose residual is given."""
         if depth == len(self.steps):
             return _solve_coarsest(self.hierarchy.factor, rhs)
-        is_cheap = rhs.dtype == np.float32 and not any(map(sum, self.steps[depth].strips))
+        is_cheap = not depth and rhs.dtype == np.float32 and not any(map(sum, self.steps[depth].strips))
         weights = _weights(_SWEEPS[min(depth, len(_SWEEPS) - 1)] + is_cheap)
-
-        def before(fields: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
-            u = self.smooth(depth, *fields, weight)
-            return u, self.residual(depth, u, rhs)
-
-        def after(u: Array, weight: Array) -> Array:
-            return self.smooth(depth, u, self.residual(depth, u, rhs), weight)
-
-        u, residual = repeat(before, (u, residual), weights)
+        sweep = partial(self.sweep, depth, rhs)
+        u = repeat(sweep, self.smooth(depth, u, residual, weights[0]), weights[1:])
+        residual = self.residual(depth, u, rhs)
         below, zero = self.down(depth, residual)
         correction = self.cycle(depth + 1, zero, below, below)
         if depth + 1 < len(self.steps) and self.steps[depth + 1].twice:
             correction = self.cycle(depth + 1, correction, self.residual(depth + 1, correction, below), below)
-        return repeat(after, self.up(depth, u, correction), weights)
+        return repeat(sweep, self.up(depth, u, correction), weights)
 
     def nested(self, depth: int, rhs: Array, zero: Array) -> Array:
         """One cycle from the same answer on the level below."""

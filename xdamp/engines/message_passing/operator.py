@@ -1,5 +1,6 @@
 """The matrix Q + O in JAX: applied through its factors, or multiplied out into a stencil."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from xdamp.engines.arrays import xp
 from xdamp.engines.equations import DATA_OFFSETS, Array, Offset, Precision
-from xdamp.engines.stencil import Frame, Stencil, summed, window
+from xdamp.engines.stencil import PAD, Frame, Stencil, summed, window
 
 #: The diagonal is raised by this share, or rounding in the polar rows of very fine grids could make the
 #: assembled matrix indefinite. It stiffens the poles, which costs iterations on those grids.
@@ -62,62 +63,78 @@ class Operator(NamedTuple):
         """The product with a constrained field. A frame without poles leaves their rows untied."""
         return polynomial(self.prior, [p * u for p in self.prior.powers], self.data.apply(u, frame), frame)
 
-    def assemble(self, frame: Frame, shift: float = SHIFT) -> dict[Offset, Array]:
-        """The upper planes of the matrix, with untied poles and a unit diagonal where a node is not free."""
-        prior = self.prior
-        diagonal = self.data.entry((0, 0))
-        rows = diagonal.shape[0]
+    def assemble(self, frame: Frame, shift: float = SHIFT) -> Stencil:
+        """The matrix, with untied poles and a unit diagonal where a node is not free."""
+        prior, degree = self.prior, len(self.prior.powers) - 1
+        rows = len(self.data.entry((0, 0)))
 
-        def by_row(a: Array) -> Array:
-            return xp.broadcast_to(a, (rows, a.shape[-1]))
+        # The factors are few and often small, so they are given the halo, and not the planes.
+        def wide(a: Array) -> Callable[[Offset], Array]:
+            return partial(_shifted, _halo(a, PAD + degree, frame), degree)
 
-        stiffness = {d: -w for d, w in prior.edges.items()}
-        stiffness[0, 0] = prior.excess + summed(iter(prior.edges.values()))
-        term = stiffness
+        edges, free, here = {d: wide(-w) for d, w in prior.edges.items()}, wide(prior.free), (0, 0)
+        stiffness = edges | {here: wide(prior.excess + summed(iter(prior.edges.values())))}
+        inverse_mass = wide(1 / prior.mass)
+        term = {d: k(here) for d, k in stiffness.items()}
         entries = {d: prior.powers[1] * k for d, k in term.items()}
-        entries[0, 0] += prior.powers[0] * prior.mass
-        for power in range(2, len(prior.powers)):
+        entries[here] = entries[here] + prior.powers[0] * wide(prior.mass)(here)
+        for power in range(2, degree + 1):
             product: dict[Offset, Array] = {}
-            for far, value in term.items():
-                at = frame.neighbours(by_row(xp.where(prior.free, value / prior.mass, 0.0)), 1)
-                for near, k in stiffness.items():
+            for near, value in term.items():
+                through = xp.where(free(near), value * inverse_mass(near), 0.0)
+                for far, k in stiffness.items():
                     d = (near[0] + far[0], near[1] + far[1])
-                    product[d] = product.get(d, 0.0) + k * at(near)
+                    product[d] = product.get(d, 0.0) + through * k(near)
             term = product
             entries = {d: entries.get(d, 0.0) + prior.powers[power] * value for d, value in term.items()}
         for d in self.data.stored:
-            entries[d] = entries[d] + self.data.entry(d)
+            entries[d] = entries[d] + self.data.entry(d, grow=PAD)
 
-        stored = tuple(sorted(d for d in entries if d >= (0, 0)))
-        free = frame.neighbours(by_row(prior.free), len(prior.powers) - 1)
-        planes = [xp.where(prior.free & free(d), entries[d], float(d == (0, 0))) for d in stored]
-        planes[0] *= 1 + shift
-        return dict(zip(stored, map(by_row, planes), strict=True))
+        def plane(d: Offset) -> Array:
+            value = xp.where(free(here) & free(d), entries[d], float(d == here))
+            value = value * (1 + shift) if d == here else value
+            inside = frame.halo(xp.ones((rows, 1), bool), PAD)
+            if value.shape[1] > 1 and not frame.periodic:
+                inside = inside & np.pad(np.ones(value.shape[1] - 2 * PAD, bool), PAD)
+            return xp.where(inside, value, 0.0)
+
+        stored = tuple(sorted(d for d in entries if d >= here))
+        return Stencil(tuple(map(plane, stored)), stored)
 
 
-def inner_factor(prior: Precision, frame: Frame) -> tuple[Array, dict[Offset, Array], Array]:
-    """The diagonal and edges of powers[2] M⁻¹K + powers[1], and the free nodes, one cell into the halo."""
+def _halo(a: Array, width: int, frame: Frame) -> Array:
+    """A lone row stays one. It then stands past an open edge too, where every edge's weight is zero."""
+    return Frame(frame.periodic).halo(a, width)[width:-width] if len(a) == 1 else frame.halo(a, width)
 
-    def halo(a: Array) -> Array:
-        # Values past an open edge are never read, so a lone row can stand for them too.
-        return Frame(frame.periodic).halo(a, 1)[1:2] if len(a) == 1 else frame.halo(a, 1)
 
-    gain = prior.powers[2] / prior.mass
-    own = gain * prior.excess + prior.powers[1]
-    return halo(own), {d: halo(gain * w) for d, w in prior.edges.items()}, halo(prior.free)
+def _shifted(padded: Array, width: int, offset: Offset) -> Array:
+    """Like ``window``, for a lone row too."""
+    rows, columns = (
+        slice(None) if n == 1 else slice(width + step, n - width + step)
+        for n, step in zip(padded.shape, offset, strict=True)
+    )
+    return padded[rows, columns]
 
 
 class Factored(NamedTuple):
-    """The same product for a prior of degree 2 and untied poles, with one halo in place of two."""
+    """The same product for a prior of degree 2, with one halo in place of two."""
 
     operator: Operator
+    #: The diagonal and edges of powers[2] M⁻¹K + powers[1], and the free nodes, one cell into the halo.
     inner: tuple[Array, dict[Offset, Array], Array]
+
+    @classmethod
+    def of(cls, prior: Precision, data: Array, frame: Frame) -> "Factored":
+        halo, gain = partial(_halo, width=1, frame=frame), prior.powers[2] / prior.mass
+        own, edges = gain * prior.excess + prior.powers[1], {d: gain * w for d, w in prior.edges.items()}
+        inner = halo(own), {d: halo(w) for d, w in edges.items()}, halo(prior.free)
+        return cls(Operator.of(prior, data, frame), inner)
 
     def apply(self, u: Array, frame: Frame) -> Array:
         (prior, data), (own, edges, free) = self.operator, self.inner
         near = partial(window, frame.halo(u, 2), 1)
         v = own * near((0, 0)) + summed(w * (near((0, 0)) - near(d)) for d, w in edges.items())
-        at = partial(window, _only(free, v), 1)
+        at = partial(window, frame.tie(_only(free, v), halo=1), 1)
         outer = prior.excess * at((0, 0)) + summed(w * (at((0, 0)) - at(d)) for d, w in prior.edges.items())
         seen = summed(data.entry(d) * window(near((0, 0)), 1, d) for d in data.offsets)
-        return _only(prior.free, outer + prior.powers[0] * prior.mass * u + seen)
+        return constrain(prior, outer + prior.powers[0] * prior.mass * u + seen, frame)

@@ -14,6 +14,8 @@ from xdamp.engines.equations import Array, Lattice
 DIRECT, DIRECT_IN_BATCH = 1e7, 1e6
 #: Cells coupled this much more strongly one way than the other are smoothed along lines.
 _NARROW = 2.0
+#: Single precision adds to a coarse matrix a false stiffness of 1e-7 times the square of this ratio.
+_VERY_NARROW = 30.0
 #: With cells narrower than this, as at the poles of a 0.5 degree grid, rounding spoils the coarse matrices.
 _STIFF = 1e4
 #: An axis this short is left as it is.
@@ -49,6 +51,7 @@ class Step:
     """One level above the coarsest."""
 
     strips: Strips = field(metadata=STATIC)
+    narrow: Strips = field(metadata=STATIC)  #: Where a coarse matrix needs double precision.
     split: bool = field(metadata=STATIC)  #: Its rows are shared among devices.
     stiff: bool = field(metadata=STATIC)  #: The coarse matrix needs its row sums restored.
     prefers_rows: Array
@@ -119,6 +122,14 @@ def _ends(needed: np.ndarray, margins: np.ndarray) -> tuple[int, int]:
     return (n, 0) if head + tail > 0.8 * n else (head, tail)
 
 
+def _strips(aspect: np.ndarray, nx: int, limit: float, margins: np.ndarray) -> Strips:
+    """Those that hold every cell narrower than ``limit``."""
+    return Strips(
+        _ends(aspect.max(1) > limit, margins[0]) if nx > 5 else (0, 0),
+        _ends(np.broadcast_to((aspect < 1 / limit).any(0), nx), margins[1]),
+    )
+
+
 def _halved(cells: np.ndarray) -> np.ndarray:
     return -(-cells // 2)
 
@@ -153,16 +164,13 @@ def plan(lattice: Lattice, bands: int = 0, direct: float = DIRECT) -> tuple[Step
     margins = np.where(np.array(lattice.margins) >= _WIDE_MARGIN, lattice.margins, 0)
     while (rows * (nx := len(x_edges) - 1) ** 3 > direct and nx > _SHORT) or (bands and not steps):
         split = len(steps) < halvings
-        strips = Strips(
-            _ends(aspect.max(1) > _NARROW, margins[0]) if nx > 5 else (0, 0),
-            _ends(np.broadcast_to((aspect < 1 / _NARROW).any(0), nx), margins[1]),
-        )
+        strips, narrow = (_strips(aspect, nx, limit, margins) for limit in (_NARROW, _VERY_NARROW))
         if sum(strips.rows) and (split or rows > len(aspect)):
             strips = strips._replace(rows=(rows // bands if split else rows, 0))
         prefers_rows = np.pad(aspect >= 1, [(0, rows - len(aspect)), (0, 0)])
         y = _halve(y_edges, False, y_zeros, rows, lattice.poles) if split or rows > _SHORT else None
         x = _halve(x_edges, lattice.periodic, x_zeros, nx) if nx > _SHORT else None
-        steps.append(Step(strips, split, stiff, prefers_rows, y, x))
+        steps.append(Step(strips, narrow, split, stiff, prefers_rows, y, x))
         if y is not None:
             y_edges, rows = np.append(y_edges[:-1:2], y_edges[-1]), (rows + 1) // 2
             aspect, margins[0] = 4 * aspect[::2], _halved(margins[0])

@@ -7,11 +7,12 @@ are carried down the levels apart from the entries.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from xdamp.engines.equations import Array
 from xdamp.engines.kernels import kernel
-from xdamp.engines.stencil import Frame, Stencil, summed, with_halo
+from xdamp.engines.stencil import Frame, Stencil, summed, window, with_halo
 
 
 class Differenced(NamedTuple):
@@ -20,9 +21,19 @@ class Differenced(NamedTuple):
     matrix: Stencil
     row_sums: Array
 
+    @classmethod
+    def of(cls, matrix: Stencil) -> "Differenced":
+        return cls(matrix, summed(matrix.entry(d) for d in matrix.offsets))
+
     def apply(self, u: Array, frame: Frame) -> Array:
-        at, others = frame.neighbours(u, 2), (d for d in self.matrix.offsets if d != (0, 0))
-        return self.row_sums * u + summed(self.matrix.entry(d) * (at(d) - u) for d in others)
+        return self.times(frame.halo(u, 2))
+
+    def times(self, padded: Array) -> Array:
+        """The product with a field that has a halo of two."""
+        at, others = partial(window, padded, 2), (d for d in self.matrix.offsets if d != (0, 0))
+        return self.row_sums * at((0, 0)) + summed(
+            self.matrix.entry(d) * (at(d) - at((0, 0))) for d in others
+        )
 
 
 @kernel()

@@ -43,7 +43,7 @@ def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
     for first, count, start in ((0, ends[0], 0), (ends[0], ends[1], u.shape[axis] - ends[1])):
         if count:
             old = lax.slice_in_dim(u, start, start + count, axis=axis)
-            new = old + lax.slice_in_dim(strips, first, first + count, axis=axis).astype(u.dtype)
+            new = old + lax.slice_in_dim(strips, first, first + count, axis=axis)
             u = lax.dynamic_update_slice(u, new, (start * (1 - axis), start * axis))
     return u
 
@@ -117,24 +117,11 @@ def prepare_smoother(
 
 
 @kernel("strips", donate=("u",))
-def _pass_messages(
-    smoother: Smoother, u: Array, residual: Array, weight: Array, strips: Strips
-) -> tuple[Array, ...]:
-    along = [
-        None if lines is None else weight * solve_lines(lines, _take(residual, ends, axis).astype(float))
-        for axis, (lines, ends) in enumerate(zip(smoother[1:], strips, strict=True))
-    ]
-    return u + xp.asarray(weight, u.dtype) * smoother.point * residual, *along
-
-
-# Apart, because XLA would otherwise fuse the end of the line solve into a slow transposed loop.
-_add_lines = kernel("ends", "axis", donate=("u",))(_add)
-
-
 def smooth(smoother: Smoother, u: Array, residual: Array, weight: Array, strips: Strips) -> Array:
     """Move ``u``, which is consumed, by ``weight`` times the correction that the messages ask for."""
-    u, *along = _pass_messages(smoother, u, residual, weight, strips)
-    for axis, (lines, ends) in enumerate(zip(along, strips, strict=True)):
+    weight = xp.asarray(weight, u.dtype)
+    u = u + weight * smoother.point * residual
+    for axis, (lines, ends) in enumerate(zip(smoother[1:], strips, strict=True)):
         if lines is not None:
-            u = _add_lines(u, lines, ends, axis)
+            u = _add(u, weight * solve_lines(lines, _take(residual, ends, axis)), ends, axis)
     return u

@@ -8,7 +8,7 @@ import numpy as np
 from xdamp.engines.equations import Array, NormalEquations, Precision
 from xdamp.engines.kernels import kernel, loops_on_device, on_device, precompile
 from xdamp.engines.message_passing import cg, multigrid, rounding
-from xdamp.engines.message_passing.operator import SHIFT, Operator, constrain
+from xdamp.engines.message_passing.operator import SHIFT, Factored, constrain
 from xdamp.engines.message_passing.patches import has_barriers, patch_nodes, patch_solver
 from xdamp.engines.message_passing.plan import Step, for_gaps, plan
 from xdamp.engines.stencil import Frame, frame_of
@@ -18,7 +18,7 @@ _FIRST_SHIFT = SHIFT / 5
 #: With more locking than this the plain iteration would be slow, so patches are added from the start.
 LOCKED = 50.0
 
-_apply = kernel("frame")(Operator.apply)
+_apply = kernel("frame")(Factored.apply)
 
 
 @kernel("frame")
@@ -60,7 +60,7 @@ def precondition(
 
 def _maps(hierarchy: multigrid.Hierarchy, steps: tuple[Step, ...], frame: Frame) -> tuple[cg.Map, cg.Map]:
     """The products with the matrix and with its preconditioner."""
-    apply = partial(_apply, hierarchy.operator, frame=frame)
+    apply = partial(_apply, hierarchy.matrix, frame=frame)
     return apply, partial(precondition, hierarchy, steps=steps, frame=frame)
 
 
@@ -75,7 +75,7 @@ def _set_up(
     prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame, is_single: bool, shift: float
 ) -> multigrid.Hierarchy:
     hierarchy = multigrid.set_up(prior, data, steps, frame, shift)
-    return multigrid.with_single_precision(hierarchy) if is_single else hierarchy
+    return multigrid.with_single_precision(hierarchy, steps) if is_single else hierarchy
 
 
 def _start_near(
@@ -86,7 +86,7 @@ def _start_near(
     if not steps or loops_on_device():
         return state
     guess = _project(operator.prior, multigrid.first_guess(hierarchy, state.residual, steps, frame), frame)
-    return cg.begin_at(state, guess, _apply(operator, guess, frame=frame))
+    return cg.begin_at(state, guess, _apply(hierarchy.matrix, guess, frame=frame))
 
 
 def _first_iteration(
@@ -125,7 +125,7 @@ class SingleField(PreconditionedSystem):
         return _start_near(hierarchy, rhs, self.steps, self._frame)
 
     def _apply(self, u: Array) -> Array:
-        return _apply(self.hierarchy.operator, u, frame=self._frame)
+        return _apply(self.hierarchy.matrix, u, frame=self._frame)
 
     def precondition(self, residual: Array) -> Array:
         if self.patches is None:

@@ -43,8 +43,8 @@ class Graph(NamedTuple):
 
 @partial(jax.jit, static_argnames="frame")
 def _entries(prior: Precision, diagonal: Array, frame: Frame) -> dict[Offset, Array]:
-    planes = Operator.of(prior, diagonal[None], frame).assemble(frame)
-    return {d: jax.numpy.broadcast_to(plane, diagonal.shape) for d, plane in planes.items()}
+    matrix = Operator.of(prior, diagonal[None], frame).assemble(frame)
+    return {d: jax.numpy.broadcast_to(matrix.entry(d), diagonal.shape) for d in matrix.stored}
 
 
 def settle(problem: NormalEquations, c: float) -> Graph | None:
