@@ -6,8 +6,11 @@ import pytest
 import xarray as xr
 
 import xdamp
-from xdamp.inference import coarse_map, local_kriging, uncertainty
+from xdamp.engines.triangles import solve_lower
+from xdamp.inference import coarse_map, lattice_check, local_kriging, uncertainty
 from xdamp.inference.clusters import Clusters
+from xdamp.priors.covariance.points import Axes, Kernel, Loading, Points
+from xdamp.priors.covariance.total import PointCovariance
 
 
 @pytest.fixture
@@ -19,7 +22,7 @@ def kriged(monkeypatch):
     monkeypatch.setattr(
         local_kriging.LocalKriging,
         "variance",
-        lambda self, n, *rest: counts.append(n) or plain(self, n, *rest),
+        lambda self, weight, *rest: counts.append(len(weight)) or plain(self, weight, *rest),
     )
     return counts
 
@@ -77,17 +80,62 @@ def test_a_poor_estimate_gives_way_to_the_exact_map(kriged, monkeypatch):
     assert kriged and rms(miss) == 0
 
 
+def test_noisy_reports_between_nodes_need_no_corners(kriged, monkeypatch):
+    rng, corners, plain = np.random.default_rng(0), [], local_kriging._without_corners
+
+    def counted(*args):
+        corners.append(plain(*args).points.weights.shape[1])
+        return plain(*args)
+
+    monkeypatch.setattr(local_kriging, "_without_corners", counted)
+    for error in (1.0, 0.1):
+        reports = pd.DataFrame({"lat": rng.uniform(0, 30, 900), "lon": rng.uniform(0, 40, 900), "value": 0.0})
+        local, miss = both_maps(region(), reports.assign(error=error), xdamp.Matern(900, 1.9))
+        assert 0 < rms(miss) < min(local.xdamp_relative_error, 0.02)
+    assert corners == [1, 4]
+
+
+def test_the_check_on_the_lattice_is_the_same_in_shared_products_and_by_iteration(kriged, monkeypatch):
+    found, plain = [], lattice_check.LatticeCheck.variance
+    monkeypatch.setattr(
+        lattice_check.LatticeCheck, "variance", lambda *args: found.append(plain(*args)) or found[-1]
+    )
+    for name, value in (("_FEWEST", 6), ("_MOST_FACTORISED", 0), ("_INDEPENDENT", np.inf)):
+        monkeypatch.setattr(lattice_check, name, value)
+        region().damp.posterior(on_tracks(0.5), xdamp.Matern(150, 1.9)).std()
+    shared, iterated, apart = found
+    np.testing.assert_allclose(shared, iterated, rtol=1e-3)
+    np.testing.assert_allclose(shared, apart, rtol=0.01)
+
+
 @pytest.mark.parametrize("count", [70, 129, 1000])
 def test_clusters_keep_the_nearest_reports_alone_and_count_none_twice(count):
     rng = np.random.default_rng(count)
-    points, error, variable = (
-        rng.uniform(0, 300, (count, 3)),
-        rng.uniform(0.5, 2, count),
-        rng.integers(2, size=count),
-    )
-    near, errors = Clusters(points, error, variable).seen_from(points[:20, None], 48)
-    for place, (rows, own) in enumerate(zip(near, errors, strict=True)):
-        rows, own = rows[rows >= 0], own[rows >= 0]
-        assert len(set(rows)) == len(rows) and own[rows == place] == pytest.approx([error[place]])
+    position, error = rng.uniform(0, 300, (count, 3)) * [1, 1, 0], rng.uniform(0.05, 0.2, count)
+    variable, zero = rng.integers(2, size=count), np.zeros(count)
+    points = Points(position, position[:, None], np.ones((count, 1)), 0 * variable, zero, zero, zero)
+    axes = Axes(1.0, False, *[np.zeros(1)] * 3)
+    reports = PointCovariance(points, axes, [Kernel(20.0)], [Loading(np.ones((count, 1)))])
+    clusters = Clusters(reports, position, position, error, variable)
+    np.testing.assert_allclose(clusters.design, clusters.covariance.points.position)
+    for place, (rows, own) in enumerate(zip(*clusters.seen_from(position[:20, None], 56), strict=True)):
+        members, own = clusters.member[rows[rows >= 0]], own[rows >= 0]
+        assert len(set(members)) == len(members) and own[members == place] == pytest.approx([error[place]])
         for each in (0, 1):
-            assert (own[variable[rows] == each] ** -2).sum() <= (error[variable == each] ** -2).sum() + 1e-9
+            assert (own[variable[members] == each] ** -2).sum() <= (
+                error[variable == each] ** -2
+            ).sum() + 1e-6
+    weight = error[variable == 1] ** -2
+    np.testing.assert_allclose(clusters.design[-1], weight @ position[variable == 1] / weight.sum())
+
+
+@pytest.mark.parametrize("size", [1, 11, 12, 13, 56])
+def test_a_stack_of_triangles_is_solved(size):
+    rng = np.random.default_rng(size)
+    triangles, rhs = (
+        np.tril(rng.normal(size=(3, size, size))) + 5 * np.eye(size),
+        rng.normal(size=(3, size, 4)),
+    )
+    np.testing.assert_allclose(
+        solve_lower(triangles, rhs.copy()), np.linalg.solve(triangles, rhs), atol=1e-12
+    )

@@ -12,7 +12,7 @@ from tests.engines.mixtures import between_times, equations, mixture, one_precis
 from tests.problems import globe, plane, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.compiling import quick_options
-from xdamp.engines.message_passing import implicit, systems
+from xdamp.engines.message_passing import implicit, rounding, systems
 from xdamp.engines.message_passing.rounding import suits_single
 from xdamp.engines.settings import UncompiledMessagePassing
 
@@ -57,6 +57,26 @@ def test_single_precision_in_the_cycle_costs_no_digits_of_the_answer():
     found = UncompiledMessagePassing(tolerance=1e-10)._prepare(matrix)(rhs)
     assert suits_single(matrix) and found.converged and found.iterations <= 22
     assert misfit(found.increment, Exact()._prepare(matrix)(rhs).increment) < 1e-9
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_coarse_levels_in_single_precision_cost_no_iterations(monkeypatch, grid):
+    """The globe's polar rows and the region's margins must stay in double precision for that."""
+    field, *rest = GRIDS[grid]
+    prior, rng = prior_on(globe(1) if grid == "globe" else field, *rest), np.random.default_rng(0)
+    matrix, rhs = equations(prior, prior.reads(60, rng), np.full(60, 0.2), rng.normal(size=60))
+    double = UncompiledMessagePassing()._prepare(matrix)(rhs)
+    monkeypatch.setattr(rounding, "FEWEST_NODES", 0)
+    single = UncompiledMessagePassing()._prepare(matrix)(rhs)
+    assert suits_single(matrix) and single.converged and single.iterations <= double.iterations + 1
+    assert 0 < misfit(single.increment, double.increment) < TOLERANCE
+
+
+def test_a_breakdown_in_single_precision_is_solved_again_in_double(monkeypatch):
+    matrix, rhs = equations(*mixture(prior_on(globe(0.75), 80), 27))
+    monkeypatch.setattr(rounding, "suits_single", lambda problem: True)
+    found = UncompiledMessagePassing()._prepare(matrix)(rhs)
+    assert found.converged and misfit(found.increment, Exact()._prepare(matrix)(rhs).increment) < TOLERANCE
 
 
 def test_dense_reports_do_not_count_as_locking():

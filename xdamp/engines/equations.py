@@ -95,6 +95,11 @@ class Solver(Protocol):
         ...
 
 
+def is_many(count: int) -> bool:
+    """Whether so many problems fill at least half of a batch."""
+    return 2 * count >= LANES
+
+
 def fills_lanes(count: int, nodes: int) -> bool:
     """Whether so many problems of this size are solved faster side by side."""
-    return 2 * count >= LANES and nodes <= SMALL
+    return is_many(count) and nodes <= SMALL

@@ -23,6 +23,10 @@ class Term(Protocol):
     def correlation(self) -> Any:
         """The latent field's covariance, as a tuple of arrays whose ``apply`` multiplies a field by it."""
 
+    @property
+    def is_zonal(self) -> bool:
+        """Whether its correlation is ``Separable``, and the same all along rows that go right round."""
+
     def has_correlation_of(self, other: Any) -> bool: ...
 
 

@@ -255,11 +255,11 @@ class ThreeDVar(_Iterative):
         return True
 
     def _prepare_weights(self, problem: Problem) -> WeightSolver:
-        from xdamp.engines.direct import dense
+        from xdamp.engines.direct import dense, reported
         from xdamp.engines.variational.solver import Solver
 
         is_small = (
-            len(problem) <= MOST_DENSE_REPORTS and dense.work(problem.terms, len(problem)) <= _RESCUE_WORK
+            len(problem) <= MOST_DENSE_REPORTS and reported.work(problem.terms, len(problem)) <= _RESCUE_WORK
         )
         if not is_small or self.max_iterations <= _PATIENCE:
             return Solver(problem, self.tolerance, self.max_iterations, self.devices)

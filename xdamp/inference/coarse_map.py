@@ -86,7 +86,9 @@ class CoarseMap:
         if axes:
             at_knots[:, axes[0].knots[:, None], axes[1].knots] = True
         cells = np.flatnonzero((alone | at_knots) & self._wanted)
-        found = self._kriging.variance(len(cells), lambda rows: self._places(cells[rows]), worst)
+        # A knot stands for the cells round it.
+        weight = np.where(alone.ravel()[cells], 1, alone[0].size / at_knots[0].sum() if axes else 1)
+        found = self._kriging.variance(weight, lambda rows: self._places(cells[rows]), worst)
         whole = np.zeros(alone.shape)
         whole.ravel()[cells] = found.variance
         if axes:

@@ -7,7 +7,7 @@ from math import inf, prod
 
 import numpy as np
 
-from xdamp.engines.direct import dense
+from xdamp.engines.direct import dense, reported
 from xdamp.engines.direct import variance as sparse
 from xdamp.engines.equations import Tick
 from xdamp.engines.problem import Problem
@@ -51,9 +51,9 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
 
     def local(worst: float) -> Variance:
         if len(problem) and can_be_coarse(part, len(cells)):
-            kriging = LocalKriging(part, problem)
+            kriging = LocalKriging(part, problem, analysis.method.solves_for_weights)
             return CoarseMap(part, kriging, problem.error, wanted, partial(_centres, part)).variance(worst)
-        return on_domain(_local(part, problem, len(cells), places, worst))
+        return on_domain(_local(analysis, problem, len(cells), places, worst))
 
     def from_nodes() -> Variance:
         found = _sparse_map(analysis, workspace, problem, tick)
@@ -74,7 +74,7 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
         ways.append((is_cheap, from_nodes))
     # A grid whose cells are not nodes needs the covariances between nodes, and so does the wind.
     has_prior_map = cells_are_nodes(part.domain.grid) and all(term.has_variance_map for term in part.terms)
-    work = dense.work(part.terms, len(problem) + (len(problem) if has_prior_map else len(cells)))
+    work = reported.work(part.terms, len(problem) + (len(problem) if has_prior_map else len(cells)))
     if _affords_dense(problem, work):
         dense_way = (part, problem, workspace, analysis.method)
         if has_prior_map:
@@ -90,10 +90,14 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
 def variance_at(analysis: Analysis, workspace: Workspace, places: Places) -> Variance:
     """At places that can all be analysed."""
     part, problem, ways = analysis.slice, analysis.problem(workspace), []
-    work = dense.work(part.terms, len(problem) + len(places.y))
+    work = reported.work(part.terms, len(problem) + len(places.y))
+    if work > _CHEAP and len(problem) <= MOST_DENSE_REPORTS and len(places.y) <= _PLACES:
+        sites = Sites(part.domain, places, part.sites.interpolation)
+        lefts = problem.operators, [term.operator(sites) for term in part.terms]
+        work = sum(reported.covariance_work(part.terms, left, problem.operators) for left in lefts)
     if _affords_dense(problem, work):
         ways.append((work <= _CHEAP, lambda: _dense_at(part, problem, workspace, analysis.method, places)))
-    return _best(analysis, ways, partial(_local, part, problem, len(places.y), places.take), False)
+    return _best(analysis, ways, partial(_local, analysis, problem, len(places.y), places.take), False)
 
 
 @one_blas_thread()
@@ -195,7 +199,7 @@ def _dense_map(part: Slice, problem: Problem, workspace: Workspace, method: Meth
         (term.correlation, term.shape, h.matrix)
         for term, h in zip(part.terms, problem.operators, strict=True)
     ]
-    for rows in dense.batches(part.terms, len(columns)):
+    for rows in reported.batches(max(prod(term.shape) for term in part.terms), len(columns)):
         fields = [
             correlation.apply((columns[rows] @ h).reshape(-1, *shape)) for correlation, shape, h in parts
         ]
@@ -213,7 +217,7 @@ def _dense_at(
     found, solved = [], _dense_solver(problem, workspace, method) if len(problem) else None
     for start in range(0, len(places.y), _PLACES):
         sites = Sites(part.domain, places.take(slice(start, start + _PLACES)), part.sites.interpolation)
-        across, own = dense.covariance(
+        across, own = reported.covariance(
             part.terms, [term.operator(sites) for term in part.terms], problem.operators
         )
         if solved is not None:
@@ -227,10 +231,13 @@ def _dense_at(
 
 
 def _local(
-    part: Slice, problem: Problem, count: int, places: Callable[[np.ndarray], Places], worst: float
+    analysis: Analysis, problem: Problem, count: int, places: Callable[[np.ndarray], Places], worst: float
 ) -> Variance:
+    part = analysis.slice
     if len(problem):
-        return LocalKriging(part, problem).variance(count, places, worst)
+        return LocalKriging(part, problem, analysis.method.solves_for_weights).variance(
+            np.ones(count), places, worst
+        )
     found = []
     for rows in np.array_split(np.arange(count), -(-count // 100_000)):
         sites = Sites(part.domain, places(rows), part.sites.interpolation)

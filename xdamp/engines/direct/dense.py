@@ -1,51 +1,14 @@
 """The exact engine for a sum of terms: H B H' + R written out, column by column, and factorised."""
 
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from math import prod
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from xdamp.engines.interpolation import Interpolation
-from xdamp.engines.problem import Problem, Term, Trend, Weights, WeightSolver
-from xdamp.engines.threads import in_threads
+from xdamp.engines.direct.reported import covariance
+from xdamp.engines.problem import Problem, Trend, Weights, WeightSolver
 from xdamp.engines.variational.solver import balanced_inverse
 from xdamp.errors import ConvergenceError
-
-#: Latent values that are multiplied at a time.
-_BATCH = 1_000_000
-
-
-def work(terms: Sequence[Term], columns: int) -> int:
-    """How many latent values go through a product, for so many columns of B."""
-    return columns * sum(prod(term.shape) for term in terms)
-
-
-def batches(terms: Sequence[Term], count: int) -> Iterator[slice]:
-    size = max(_BATCH // max(prod(term.shape) for term in terms), 1)
-    return (slice(start, start + size) for start in range(0, count, size))
-
-
-def covariance(
-    terms: Sequence[Term], left: Sequence[Interpolation], right: Sequence[Interpolation]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Between what two sets of operators read, and the first set's variance, by a product for each."""
-    parts = [
-        (term.correlation, term.shape, a.matrix, b.matrix)
-        for term, a, b in zip(terms, left, right, strict=True)
-    ]
-    across, own = np.zeros((len(left[0].cells), len(right[0].cells))), np.zeros(len(left[0].cells))
-
-    def fill(rows: slice) -> None:
-        for correlation, shape, ours, theirs in parts:
-            sources = ours[rows].toarray()
-            fields = correlation.apply(sources.reshape(-1, *shape)).reshape(sources.shape)
-            across[rows] += (theirs @ fields.T).T
-            own[rows] += np.einsum("kn,kn->k", fields, sources)
-
-    in_threads(fill, batches(terms, len(own)))
-    return across, own
 
 
 class Solver:

@@ -11,7 +11,7 @@ import numpy as np
 
 from xdamp.caching import cached_property
 from xdamp.engines.arrays import uncompiled
-from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Tick, fills_lanes
+from xdamp.engines.equations import LANES, NormalEquations, Solution, Solver, Tick, fills_lanes, is_many
 from xdamp.engines.message_passing import cg
 from xdamp.engines.message_passing.operator import with_firm_poles
 from xdamp.engines.message_passing.patches import has_barriers
@@ -53,7 +53,7 @@ def prepare(
         return compiled
     eager = _UncompiledSolver(problem, tolerance, max_iterations, None)
     # So many right-hand sides repay the compiler.
-    return lambda rhs, tick=None: (compiled if 2 * len(rhs) >= LANES else eager)(rhs, tick)
+    return lambda rhs, tick=None: (compiled if is_many(len(rhs)) else eager)(rhs, tick)
 
 
 def _is_a_loop(shape: tuple[int, int]) -> bool:

@@ -20,8 +20,8 @@ from xdamp.engines.stencil import BANDS, Frame, Stencil
 
 Matrix = Factored | row_sums.Differenced | rounding.Rounded | Stencil
 
-#: The sweeps before, and after, the coarse correction on each level from the finest. A level in single
-#: precision with no lines has one more.
+#: The sweeps before, and after, the coarse correction on each level from the finest. The finest has one
+#: more if it is in single precision and has no lines.
 _SWEEPS = (2, 2, 3)
 
 
@@ -145,11 +145,12 @@ def _residual(matrix: Matrix, u: Array, rhs: Array, frame: Frame) -> Array:
 
 @kernel("strips", "frame")
 def _sweep(level: GridLevel, u: Array, rhs: Array, weight: Array, strips: Strips, frame: Frame) -> Array:
-    """In one kernel, the residual need not be stored."""
+    """The residual need not be stored. Writing over ``u`` would stop XLA from vectorising the loop."""
     return smooth(level.smoother, u, _residual(level.matrix, u, rhs, frame), weight, strips)
 
 
 def _like(field: Array, *halvings: Halving | None) -> tuple[Halving | None, ...]:
+    """In the precision of the field."""
     return rounding.to_single(halvings) if field.dtype == np.float32 else halvings
 
 
@@ -183,7 +184,8 @@ def _up(
     if frame.bands > coarse.bands:
         rows = len(correction) // frame.bands
         correction = lax.dynamic_slice_in_dim(correction, lax.axis_index(BANDS) * rows, rows)
-    correction = transfer.prolong(correction.astype(u.dtype), u.shape, *_like(u, y, x), frame)
+    y, x = _like(u, y, x)
+    correction = transfer.prolong(correction.astype(u.dtype), u.shape, y, x, frame)
     return u + (correction if scale is None else scale * correction)
 
 

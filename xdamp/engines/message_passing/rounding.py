@@ -1,4 +1,4 @@
-"""When the finest level of a cycle may run in single precision.
+"""When and how the large levels of a cycle run in single precision.
 
 The cycle only suggests a direction, and conjugate gradients correct it in double precision, so the answer
 is as accurate either way. But rounding is rough, and roughness has a high energy under the prior. Where that
@@ -19,7 +19,7 @@ from xdamp.engines.message_passing.plan import Strips
 from xdamp.engines.message_passing.row_sums import Differenced
 from xdamp.engines.stencil import PAD, Frame, Stencil
 
-#: Smaller fields stay in the processor's cache as they are.
+#: Smaller levels stay in the processor's cache as they are. The finest must have twice as many.
 FEWEST_NODES = 50_000
 #: The most energy that rounding may add to a smooth field, as a share of its own.
 _MOST_NOISE = 1e-2
@@ -48,7 +48,7 @@ def to_single(part: Any) -> Any:
         return replace(part, planes=to_single(part.planes))
     if isinstance(part, dict):
         return {key: to_single(value) for key, value in part.items()}
-    if isinstance(part, Ring):
+    if isinstance(part, Ring):  # Its small parts nearly cancel.
         return part._replace(response=to_single(part.response))
     if isinstance(part, tuple):
         return getattr(part, "_make", tuple)(map(to_single, part))

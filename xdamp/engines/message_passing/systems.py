@@ -44,7 +44,7 @@ class PreconditionedSystem(ABC):
         return None
 
     def raise_shift(self) -> bool:
-        """After a breakdown, set up again with a larger diagonal shift, unless that has been tried."""
+        """After a breakdown, set up again in double precision with a larger shift, unless that was tried."""
         return False
 
 
@@ -107,8 +107,8 @@ class SingleField(PreconditionedSystem):
         precompile(_first_iteration, is_single, *arguments)
         if not loops_on_device():  # There it would add to the steps that must be taken in sequence.
             self.steps = for_gaps(self.steps, problem.data[0])
-        self._set_up, self._shift = partial(_set_up, *arguments, is_single), _FIRST_SHIFT
-        self.hierarchy = self._set_up(self._shift)
+        self._set_up, self._shift = partial(_set_up, *arguments), _FIRST_SHIFT
+        self.hierarchy = self._set_up(is_single, self._shift)
         self.patches: cg.Map | None = None
         if (self.steps and has_barriers(problem)) or self.locking > LOCKED:
             self.add_patches()
@@ -152,5 +152,5 @@ class SingleField(PreconditionedSystem):
         if self._shift > SHIFT:
             return False
         self._shift = 2 * SHIFT
-        self.hierarchy = self._set_up(self._shift)
+        self.hierarchy = self._set_up(False, self._shift)
         return True

@@ -22,17 +22,23 @@ _AT_ONCE = 8192
 def compact_order(points: np.ndarray, run: int = TARGETS) -> np.ndarray:
     """An order in which each ``run`` of points, and twice as many and so on, is compact."""
     order, size = np.arange(len(points)), run * 2 ** int(np.ceil(np.log2(max(len(points) / run, 1))))
+    by_axis = np.ascontiguousarray(points.T)
     while size > max(run, 2):
         whole = len(order) // size * size
         for rows in (order[:whole].reshape(-1, size), order[None, whole:]):
             if rows.size:
-                # A few of a box's points show its longest side.
-                some = points[rows[:, :: max(rows.shape[1] // 16, 1)]]
-                side = points[rows, np.ptp(some, axis=1).argmax(1)[:, None]]
-                middle = min(size // 2, rows.shape[1] - 1)
-                rows[:] = np.take_along_axis(rows, np.argpartition(side, middle, axis=1), 1)
+                rows[:] = rows.take(across_longest_side(by_axis, rows, size // 2))
         size //= 2
     return order
+
+
+def across_longest_side(by_axis: np.ndarray, rows: np.ndarray, first: int) -> np.ndarray:
+    """Flat indices that split each of the (boxes, points) ``rows``, with ``first`` points on one side."""
+    # A few of a box's points show its longest side.
+    some = by_axis.take(rows[:, :: max(rows.shape[1] // 16, 1)].T, 1)
+    side = by_axis.take(rows + by_axis.shape[1] * np.ptp(some, axis=1).argmax(0)[:, None])
+    split = np.argpartition(side, min(first, rows.shape[1] - 1), axis=1)
+    return split + rows.shape[1] * np.arange(len(rows))[:, None]
 
 
 def in_runs(rows: np.ndarray, length: int) -> np.ndarray:
@@ -45,17 +51,15 @@ def filled(rows: np.ndarray) -> np.ndarray:
     return np.where(rows < 0, rows.max(1, keepdims=True), rows)
 
 
-def shared_nearest(tree: Any, points: np.ndarray, count: int, before: np.ndarray | None = None) -> np.ndarray:
+def shared_nearest(tree: Any, points: np.ndarray, count: int, before: np.ndarray) -> np.ndarray:
     """For (blocks, k, axes) points, each one's nearest in the tree, then its second nearest, and so on.
 
-    The result is (blocks, count), without repeats, and has -1 where too few are found. With ``before``, each
-    block takes only the tree's points whose numbers are below its own entry.
+    The result is (blocks, count), without repeats, and has -1 where too few are found. Each block takes only
+    the tree's points whose numbers are below its entry in ``before``.
     """
-    each = min(count if points.shape[1] == 1 or before is not None else max(2 * count // 3, 1), tree.n)
-    found = tree.query(points, [*range(1, each + 1)], eps=0.2, workers=-1)
+    found = tree.query(points, [*range(1, min(count, tree.n) + 1)], eps=0.2, workers=-1)
     distance, near = (part.transpose(0, 2, 1).reshape(len(points), -1) for part in found)
-    is_wanted = (distance < APART / 2) & (True if before is None else near < before[:, None])
-    return first_distinct(np.where(is_wanted, near, -1), count)
+    return first_distinct(np.where((distance < APART / 2) & (near < before[:, None]), near, -1), count)
 
 
 def first_distinct(rows: np.ndarray, count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ class LatticePairs(Pairs):
         def make() -> tuple[np.ndarray, np.ndarray, Any]:
             stretch, lags = self.stretch(loading), len(self.lags_of(kernel))
             steps = self._sides / stretch
-            is_regular, index = _on_lattice(self.left.nodes / stretch, self.left.weights, steps)
+            is_regular, index = _on_lattice(self.left.nodes.mT / stretch, self.left.weights, steps)
             kinds = np.full(len(steps), -1)
             rounded = (steps[is_regular] / _ALIKE).round()
             kinds[is_regular] = np.unique(rounded, axis=0, return_inverse=True)[1].ravel()

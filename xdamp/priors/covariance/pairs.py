@@ -33,8 +33,9 @@ class Blocks:
 
     @cached_property
     def middle(self) -> np.ndarray:
-        position = self.points.position[self.rows]
-        nearest = np.square(position - position.mean(1, keepdims=True)).sum(2).argmin(1)
+        position = self.points.position.take(self.rows.T, 0)
+        position -= position.mean(0)
+        nearest = np.einsum("mba,mba->bm", position, position).argmin(1)
         return self.rows[np.arange(len(self.rows)), nearest]
 
     @cached_property
@@ -45,23 +46,23 @@ class Blocks:
 
     @cached_property
     def rotation(self) -> np.ndarray:
+        if self._frame is not None:
+            return self._frame.rotation
         return _east_north_up(self.centre) if self.axes.on_sphere else np.eye(3)[None]
 
     def local(self, position: np.ndarray) -> np.ndarray:
-        return (
-            (position.reshape(len(self.rows), -1, 3) - self.centre[:, None])
-            @ self.rotation
-            / self.axes.spacing
-        )
+        """As (blocks, 3, places), in which order NumPy is several times quicker."""
+        away = np.subtract(position.reshape(len(self.rows), -1, 3).mT, self.centre[..., None], order="C")
+        return (self.rotation.mT / self.axes.spacing) @ away
 
     @cached_property
     def nodes(self) -> np.ndarray:
-        """(blocks, members times corners, 3)"""
-        return self.local(self.points.nodes[self.rows])
+        """(blocks, 3, members times corners)"""
+        return self.local(self.points.nodes.take(self.rows, 0))
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.points.weights[self.rows].reshape(len(self.rows), -1)
+        return self.points.weights.take(self.rows, 0).reshape(len(self.rows), -1)
 
 
 def _east_north_up(centre: np.ndarray) -> np.ndarray:
@@ -137,16 +138,21 @@ class Pairs:
     def covariance(self, kernel: Kernel, left: Loading, right: Loading | None = None) -> np.ndarray:
         """The loadings are those of all the points, and the result is a new array."""
         right = right or left
-        ours, theirs = left.amplitude[self.left.rows], right.amplitude[self.right.rows]
+        ours, theirs = left.amplitude.take(self.left.rows, 0), right.amplitude.take(self.right.rows, 0)
         if left.gradient is not None:
             total = self._with_gradients(kernel, left, right)
         else:
-            total = ours * theirs.mT if ours.shape[2] == 1 else ours @ theirs.mT
-            key = kernel.lengthscale, kernel.nu, kernel.ellipse, kernel.is_diffusion and kernel.timescale
-            key += kernel.may_stretch, id(left.stretch)  # type: ignore[assignment]
-            total *= self.remember("horizontal", key, 8, lambda: self._horizontal(kernel, left))
+            total = self._loaded(kernel, left, ours, theirs)
         for factor in self._other_axes(kernel):
             total *= factor
+        return total
+
+    def _loaded(self, kernel: Kernel, left: Loading, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        """The horizontal correlation times these amplitudes."""
+        total = ours * theirs.mT if ours.shape[2] == 1 else ours @ theirs.mT
+        key = kernel.lengthscale, kernel.nu, kernel.ellipse, kernel.is_diffusion and kernel.timescale
+        key += kernel.may_stretch, id(left.stretch)  # type: ignore[assignment]
+        total *= self.remember("horizontal", key, 8, lambda: self._horizontal(kernel, left))
         return total
 
     def _other_axes(self, kernel: Kernel) -> list[np.ndarray]:
@@ -238,11 +244,13 @@ class Pairs:
 
     def _factors(self, kernel: Kernel, loading: Loading) -> tuple[np.ndarray, np.ndarray]:
         """Their matrix product is 1 + |p - q|² for every pair of nodes."""
-        shrink = diffusion_tensor(kernel.ellipse, -0.5) / self.stretch(loading)
-        ours, theirs = self.left.nodes @ shrink, self.right.nodes @ shrink
-        squares = [np.square(side).sum(2, keepdims=True) for side in (ours, theirs)]
-        ours = np.concatenate([-2 * ours, 1 + squares[0], np.ones_like(squares[0])], 2)
-        return ours, np.concatenate([theirs, np.ones_like(squares[1]), squares[1]], 2).mT.copy()
+        ours, theirs = self.left.nodes, self.right.nodes
+        if any(kernel.ellipse) or loading.stretch is not None:
+            shrink = diffusion_tensor(kernel.ellipse, -0.5) / self.stretch(loading)
+            ours, theirs = shrink @ ours, shrink @ theirs
+        squares = [np.einsum("ban,ban->bn", side, side)[:, None] for side in (ours, theirs)]
+        ours = np.concatenate([-2 * ours, 1 + squares[0], np.ones_like(squares[0])], 1)
+        return ours.mT, np.concatenate([theirs, np.ones_like(squares[1]), squares[1]], 1)
 
     def _distance_reader(self, kernel: Kernel, loading: Loading) -> tuple[Any, Any, int]:
         """The matrices that read a table's values and its steps, and the size that it must have."""
@@ -266,7 +274,7 @@ class Pairs:
 
     @cached_property
     def _offsets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        ours, theirs = (side.local(side.points.position[side.rows]) for side in (self.left, self.right))
+        ours, theirs = (side.local(side.points.position[side.rows]).mT for side in (self.left, self.right))
         return ours, theirs, *_split(1 + np.square(ours[:, :, None] - theirs[:, None]).sum(3))
 
     def _with_gradients(self, kernel: Kernel, left: Loading, right: Loading) -> np.ndarray:
@@ -291,22 +299,36 @@ class Pairs:
 class PairsOnce(Pairs):
     """For one use, which does not repay the sparse matrix unless it can leave out half of many corners."""
 
+    def _is_direct(self, kernel: Kernel) -> bool:
+        return not (kernel.is_diffusion or (self._is_symmetric and self.left.points.weights.shape[1] > 1))
+
+    def _loaded(self, kernel: Kernel, left: Loading, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        is_even = ours.shape[2] == 1 and np.ptp(ours) == np.ptp(theirs) == 0
+        if is_even and self._is_direct(kernel):
+            return self._looked_up(kernel, left, ours.item(0) * theirs.item(0))
+        return super()._loaded(kernel, left, ours, theirs)
+
     def _horizontal(self, kernel: Kernel, loading: Loading) -> np.ndarray:
-        left, right = (side.points.weights.shape[1] for side in (self.left, self.right))
-        if kernel.is_diffusion or (self._is_symmetric and left > 1):
-            return super()._horizontal(kernel, loading)
+        if self._is_direct(kernel):
+            return self._looked_up(kernel, loading, 1.0)
+        return super()._horizontal(kernel, loading)
+
+    def _looked_up(self, kernel: Kernel, loading: Loading, factor: float) -> np.ndarray:
+        """The correlation times a number."""
         if self._is_symmetric and self._shape[1] == 1:
-            return np.full(self._shape, self._tables(kernel, loading, 1)[0][0])
+            return np.full(self._shape, factor * self._tables(kernel, loading, 1)[0][0])
+        left, right = (side.points.weights.shape[1] for side in (self.left, self.right))
         ours, theirs = self._factors(kernel, loading)
         # No two nodes are further apart than twice the furthest from the middle of its block.
         size = _table_size(_split(np.array([4 * max(ours[..., 3].max(), 1 + theirs[:, 4].max())]))[0])
-        (values, steps), knots = (part[:size] for part in self._tables(kernel, loading, size)), _knots(size)
+        values, steps = (factor * part[:size] for part in self._tables(kernel, loading, size))
+        knots = _knots(size)
         slope = steps / np.diff(knots)
         intercept, found = values - slope * (1 + knots[:-1]), np.empty(self._shape)
-        chunk, (_, rows, columns) = max(2 * _CHUNK // (left * right * found[0].size), 1), self._shape
+        chunk, (_, rows, columns) = max(_CHUNK // (left * right * found[0].size), 1), self._shape
         for start in range(0, len(found), chunk):
             at = slice(start, start + chunk)
-            own = ours[at] @ theirs[at]
+            own = np.matmul(ours[at], theirs[at], out=found[at] if left == right == 1 else None)
             knot = own.view(np.int64) >> _SHIFT
             knot -= _ONE
             own *= slope.take(knot, mode="clip")
@@ -316,7 +338,8 @@ class PairsOnce(Pairs):
             if right > 1:
                 weights = self.right.weights[at].reshape(-1, columns, right)
                 own = np.einsum("brck,bck->brc", own.reshape(-1, rows, columns, right), weights)
-            found[at] = own.reshape(-1, rows, columns)
+            if left * right > 1:
+                found[at] = own.reshape(-1, rows, columns)
         return found
 
 

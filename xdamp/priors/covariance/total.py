@@ -43,10 +43,13 @@ class PointCovariance:
         """(blocks, k) point numbers to (blocks, k, k)."""
         return self._summed(PairsOnce(Blocks(self.points, self.axes, rows)), self)
 
-    def across(self, rows: np.ndarray, other: "PointCovariance", other_rows: np.ndarray) -> np.ndarray:
-        """With (blocks, m) of another set of points, as (blocks, k, m)."""
+    def among_and_across(
+        self, rows: np.ndarray, other: "PointCovariance", other_rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and with (blocks, m) of another set of points, as (blocks, k, m)."""
         ours = Blocks(self.points, self.axes, rows)
-        return self._summed(PairsOnce(ours, Blocks(other.points, self.axes, other_rows, ours)), other)
+        theirs = Blocks(other.points, self.axes, other_rows, ours)
+        return self._summed(PairsOnce(ours), self), self._summed(PairsOnce(ours, theirs), other)
 
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return self.among(rows[:, None]).ravel()
@@ -86,17 +89,37 @@ class PointCovariance:
         total = np.maximum(sum(sizes), 1e-300)
         return np.array([np.mean(size / total) for size in sizes])
 
+    @cached_property
+    def _correlations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distances in cells, and each term's correlation at them."""
+        lengths = [kernel.lengthscale / self.axes.spacing for kernel in self.kernels]
+        distance = np.append(0, np.geomspace(0.1, 5 * max(lengths) + 1, 60))
+        kept = np.array(
+            [heat.by_distance(distance**2, n, k.nu)[0] for n, k in zip(lengths, self.kernels, strict=True)]
+        )
+        return distance, kept / kept[:, :1]
+
+    def variogram(
+        self, cells: np.ndarray, mean: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> np.ndarray:
+        """Roughly the variance that each point, or each ``mean`` of them, does not share ``cells`` away."""
+        (distance, kept), sizes = self._correlations, map(Loading.variance, self.loadings, self.kernels)
+        return np.sum(
+            [
+                mean(size) * np.interp(cells, distance, 1 - each)
+                for size, each in zip(sizes, kept, strict=True)
+            ],
+            0,
+        )
+
     def _scales(self, reach: float) -> dict[str, np.ndarray]:
         """For each other axis that matters, its knots' distances from the first."""
         axes, kernels = self.axes, self.kernels
         if len(axes.times) == len(axes.levels) == 1 and all(k.height == np.inf for k in kernels):
             return {}
-        distance = np.append(
-            0, np.geomspace(0.1, 5 * max(k.lengthscale for k in kernels) / axes.spacing + 1, 60)
-        )
-        kept = [heat.by_distance(distance**2, k.lengthscale / axes.spacing, k.nu)[0] for k in kernels]
-        shares = self._shares * [np.interp(reach, distance, each / each[0]) + 1e-9 for each in kept]
-        variogram = shares @ [1 - each / each[0] for each in kept]
+        distance, kept = self._correlations
+        shares = self._shares * [np.interp(reach, distance, each) + 1e-9 for each in kept]
+        variogram = shares @ (1 - kept)
         beside = {
             "time": [np.diag(in_time(axes.times, k.timescale), 1) for k in kernels],
             "level": [np.diag(in_height(axes.levels, k.vertical), 1) for k in kernels],

@@ -11,6 +11,7 @@ import numpy as np
 from xdamp.caching import cached_property
 from xdamp.engines.interpolation import Interpolation
 from xdamp.engines.variational.correlation import Separable, along
+from xdamp.engines.variational.stiffness import is_zonal
 from xdamp.priors.covariance.points import Kernel, Loading, in_height, in_time
 from xdamp.priors.covariance.total import PointCovariance
 from xdamp.priors.domain import Domain, Sites, read_from
@@ -59,6 +60,11 @@ class LatticeTerm(ABC):
         return not (
             has_coast or self.lattice.dirichlet or self.lengths is not None or self.kernel.is_diffusion
         )
+
+    @property
+    def is_zonal(self) -> bool:
+        is_separable = not (self.has_barrier or self.kernel.is_diffusion)
+        return is_separable and is_zonal(self.model.discretisation.lattice, self.model.precision)
 
     @cached_property
     def matrices(self) -> tuple[np.ndarray | None, ...]:
