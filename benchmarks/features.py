@@ -58,13 +58,17 @@ def batch() -> Iterator[str]:
 
 
 def error_map() -> Iterator[str]:
-    case = cases.era5()
-    obs = case.network(0)
-    one, found = analysis(case.background, obs), case.background.damp.posterior(obs, case.prior)
-    taken, peak = seconds(found.std), peak_bytes()
+    """Each of five networks is analysed and mapped in turn, after one that loads the code."""
+    case, times = cases.era5(), []
+    for obs in map(case.network, reversed(range(6))):
+        one = seconds(partial(case.background.damp.assimilate, obs, case.prior))
+        found = case.background.damp.posterior(obs, case.prior)
+        times.append((one, seconds(found.std)))
+    (one, taken), peak = np.median(times[1:], 0), peak_bytes()
     exact = seconds(partial(found.std, exact=True))
     miss = float(((found.std() / found.std(exact=True) - 1) ** 2).mean() ** 0.5)
     yield f"std() at 0.25 degrees: {taken:.1f} s, {taken / one:.1f} analyses, {peak / 1e9:.2f} GB"
+    yield f"  A process's first: {times[0][1]:.1f} s. The slowest: {np.max(times[1:], 0)[1]:.1f} s"
     yield f"  It is {miss:.1%} from the exact map, and states {found.std().xdamp_relative_error:.1%}"
     yield f"  The exact map: {exact:.1f} s, {exact / one:.0f} analyses, {peak_bytes() / 1e9:.1f} GB"
     yield f"sample(4) there: {seconds(partial(found.sample, 4)) / 4 / one:.1f} analyses a draw"

@@ -43,8 +43,9 @@ for _command in (demo, assimilate, grid, fill, fit, validate, predict, score, pl
 
 def run() -> None:
     """``main`` in a process of its own. A short job is mostly the loading and unloading of libraries."""
-    # No file holds a pint array, but xarray would import pint to check.
-    sys.modules.setdefault("pint", None)  # type: ignore[arg-type]
+    # No file holds a pint array and no command starts a cluster, but xarray would import these to check.
+    for unused in ("pint", "distributed"):
+        sys.modules.setdefault(unused, None)  # type: ignore[arg-type]
     # Libraries make many objects that last, which Python would search for garbage again and again.
     gc.set_threshold(100_000)
     gc.freeze()
