@@ -80,6 +80,13 @@ def test_a_poor_estimate_gives_way_to_the_exact_map(kriged, monkeypatch):
     assert kriged and rms(miss) == 0
 
 
+def test_a_fair_estimate_stands_if_the_exact_map_would_need_much_memory(kriged, monkeypatch):
+    monkeypatch.setattr(uncertainty, "_FAIR", 1e-3)
+    monkeypatch.setattr(uncertainty, "_DEAR", 0)
+    _, miss = both_maps(region(), on_tracks(0.5), xdamp.Matern(1200, 1.9))
+    assert 0 < rms(miss) < 0.02
+
+
 def test_noisy_reports_between_nodes_need_no_corners(kriged, monkeypatch):
     rng, corners, plain = np.random.default_rng(0), [], local_kriging._without_corners
 

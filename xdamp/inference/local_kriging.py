@@ -220,6 +220,7 @@ class LocalKriging:
             work = sum(len(tiles) * self._pairs(targets, tiles.shape[1], count) for tiles in tilings)
             # More clusters are dear, so a long job settles for a little less.
             goal = _GOAL * max(work * pieces * len(runs) / len(tried) / _WORK, 1) ** 0.125
+            goal *= 0.7 if count == _FEWEST else 1  # The first doubling adds little to the whole cost.
             if (error <= goal and is_fair(error)) or count >= _MOST:
                 return count, better, error
             if _more(2 * count) > _more(count):

@@ -30,6 +30,8 @@ _CHEAP, _AFFORDABLE = 1e8, 4e9
 _SMALL_GRID = 300_000
 #: A local estimate with a larger error gives way to an exact one if it can, and past the second is warned of.
 _FAIR, _POOR = 0.03, 0.1
+#: The first is raised to this where the exact map would take more than so many bytes.
+_FAIR_IF_DEAR, _DEAR = 0.05, 1.5e9
 _PLACES, _PROBES = 2_000, 200
 
 
@@ -70,8 +72,10 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
         )
 
     ways: list[tuple[bool, Callable[[], Variance]]] = []
+    fair = _FAIR
     if analysis.method.needs.dense_because is None and (is_cheap := _sparse_is_cheap(problem)) is not None:
         ways.append((is_cheap, from_nodes))
+        fair = _FAIR_IF_DEAR if _sparse_memory(problem) > _DEAR else _FAIR
     # A grid whose cells are not nodes needs the covariances between nodes, and so does the wind.
     has_prior_map = cells_are_nodes(part.domain.grid) and all(term.has_variance_map for term in part.terms)
     work = reported.work(part.terms, len(problem) + (len(problem) if has_prior_map else len(cells)))
@@ -84,7 +88,7 @@ def variance_map(analysis: Analysis, workspace: Workspace, exact: bool, tick: Ti
             ways.append((work <= _CHEAP, lambda: on_domain(_dense_at(*dense_way, _centres(part, cells)))))
     if exact and not cells_are_nodes(part.domain.grid):
         ways = ways[-1:]
-    return _best(analysis, ways, local, exact)
+    return _best(analysis, ways, local, exact, fair)
 
 
 def variance_at(analysis: Analysis, workspace: Workspace, places: Places) -> Variance:
@@ -97,7 +101,7 @@ def variance_at(analysis: Analysis, workspace: Workspace, places: Places) -> Var
         work = sum(reported.covariance_work(part.terms, left, problem.operators) for left in lefts)
     if _affords_dense(problem, work):
         ways.append((work <= _CHEAP, lambda: _dense_at(part, problem, workspace, analysis.method, places)))
-    return _best(analysis, ways, partial(_local, analysis, problem, len(places.y), places.take), False)
+    return _best(analysis, ways, partial(_local, analysis, problem, len(places.y), places.take), False, _FAIR)
 
 
 @one_blas_thread()
@@ -106,6 +110,7 @@ def _best(
     ways: list[tuple[bool, Callable[[], Variance]]],
     local: Callable[[float], Variance],
     exact: bool,
+    fair: float,
 ) -> Variance:
     """``ways`` are the exact methods that can be afforded, and whether each is cheap."""
     ways = sorted(ways, key=lambda way: not way[0])
@@ -125,10 +130,10 @@ def _best(
             "exact=True for an estimate that states its accuracy, or use a coarser grid or a region."
         )
     try:
-        found = local(_FAIR if ways else inf)
+        found = local(fair if ways else inf)
     except TooRough:
         return exactly()
-    if found.relative_error > _FAIR and ways:
+    if found.relative_error > fair and ways:
         return exactly()
     if found.relative_error > _POOR:
         warn(
@@ -156,11 +161,16 @@ def _affords_dense(problem: Problem, work: float) -> bool:
     return len(problem) <= MOST_DENSE_REPORTS and work <= _AFFORDABLE
 
 
+def _sparse_memory(problem: Problem) -> int:
+    model = state_space.model_of(problem)
+    return sparse.memory(model.shape, model.precision.powers.shape[-1] - 1)
+
+
 def _sparse_is_cheap(problem: Problem) -> bool | None:
     """None if it cannot be afforded at all."""
     model = state_space.model_of(problem)
     degree = model.precision.powers.shape[-1] - 1
-    if sparse.memory(model.shape, degree) > 0.7 * limits.memory_limit():
+    if _sparse_memory(problem) > 0.7 * limits.memory_limit():
         return None
     if model.beside is None:
         return model.grid.size <= _SMALL_GRID
