@@ -14,7 +14,7 @@ from tests.problems import globe, plane, problem, sphere
 from xdamp import Exact, MessagePassing
 from xdamp.engines.arrays import uncompiled
 from xdamp.engines.compiling import top_level
-from xdamp.engines.message_passing import coarsest, lines, multigrid, systems, transfer
+from xdamp.engines.message_passing import coarsest, lines, multigrid, products, systems, transfer
 from xdamp.engines.message_passing.plan import for_gaps, plan
 from xdamp.engines.stencil import Frame, frame_of
 
@@ -158,6 +158,16 @@ def test_line_messages_equal_a_dense_solve(periodic):
 
     with jax.enable_x64(True):
         np.testing.assert_allclose(jax.jit(solve)(shift), np.linalg.solve(matrix, shift), atol=1e-13)
+
+
+def test_products_that_write_over_their_last_results_change_nothing(monkeypatch):
+    matrix, rhs = problem(GLOBE, 1274, method="linear")
+    plain, given, into = MessagePassing()._prepare(matrix)(rhs), [], products._product_into
+    monkeypatch.setattr(products, "_FEWEST_BYTES", 8 * GLOBE.size // 5)
+    monkeypatch.setattr(products, "_product_into", lambda *args: given.extend(args[0]) or into(*args))
+    found = MessagePassing()._prepare(matrix)(rhs)
+    assert found.iterations == plain.iterations and misfit(found.increment, plain.increment) < 1e-6
+    assert given and all(spare.is_deleted() for spare in given)
 
 
 @pytest.mark.parametrize("invert", [coarsest._by_panels, coarsest._by_library])

@@ -151,7 +151,11 @@ class Compiled:
 
         traced.__name__ += suffix
         return jax.jit(
-            traced, static_argnames=self._static, donate_argnames=self._donate, compiler_options=options
+            traced,
+            static_argnames=self._static,
+            donate_argnames=self._donate,
+            keep_unused=bool(self._donate),
+            compiler_options=options,
         )
 
     def __call__(self, *args: Any, **named: Any) -> Any:

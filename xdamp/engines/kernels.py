@@ -19,6 +19,11 @@ def _compiling() -> Any:
     return compiling
 
 
+def is_compiled_alone() -> bool:
+    """Whether each kernel is a compiled program of its own."""
+    return not is_uncompiled() and _compiling().is_top_level()
+
+
 def _is_direct() -> bool:
     """Whether kernels are being called from Python, and not traced into a larger program."""
     return is_uncompiled() or _compiling().is_top_level()

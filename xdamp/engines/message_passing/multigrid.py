@@ -15,6 +15,7 @@ from xdamp.engines.kernels import held, kernel, repeat
 from xdamp.engines.message_passing import coarsest, galerkin, locking, rounding, row_sums, transfer
 from xdamp.engines.message_passing.operator import SHIFT, Factored, Operator
 from xdamp.engines.message_passing.plan import Halving, Step, Strips
+from xdamp.engines.message_passing.products import Products
 from xdamp.engines.message_passing.smoother import Smoother, prepare_smoother, smooth
 from xdamp.engines.stencil import BANDS, Frame, Stencil
 
@@ -91,7 +92,7 @@ def _coarse_row_sums(level: GridLevel, matrix: Stencil, *route: Any) -> Array:
     """The coarse ``matrix`` times a field of ones, worked out through the level above it."""
     u, zero, minus_ones = _constants(level.smoother.point, matrix)
     (u,) = held([_up(u, minus_ones, level.scale, *route)])
-    return _down(_residual(level.matrix, u, zero, route[2]), level.scale, *route, u.dtype)[0]
+    return _down(Products()(level.matrix, u, zero, route[2]), level.scale, *route, u.dtype)[0]
 
 
 def set_up(
@@ -138,15 +139,10 @@ def _in_single(level: GridLevel, narrow: Strips) -> GridLevel:
     return rounding.to_single(level)
 
 
-@kernel("frame")
-def _residual(matrix: Matrix, u: Array, rhs: Array, frame: Frame) -> Array:
-    return rhs - matrix.apply(u, frame)
-
-
 @kernel("strips", "frame")
 def _sweep(level: GridLevel, u: Array, rhs: Array, weight: Array, strips: Strips, frame: Frame) -> Array:
     """The residual need not be stored. Writing over ``u`` would stop XLA from vectorising the loop."""
-    return smooth(level.smoother, u, _residual(level.matrix, u, rhs, frame), weight, strips)
+    return smooth(level.smoother, u, rhs - level.matrix.apply(u, frame), weight, strips)
 
 
 def _like(field: Array, *halvings: Halving | None) -> tuple[Halving | None, ...]:
@@ -196,15 +192,21 @@ def _weights(sweeps: int) -> list[float]:
     return (2 / (1 + low + (1 - low) * roots)).tolist()
 
 
-def cycle(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
+def cycle(
+    hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame, products: Products | None = None
+) -> Array:
     """Approximately solve for ``rhs``. The result has the precision of the finest level."""
     rhs = _as_finest(hierarchy, rhs)
-    return _Walk(hierarchy, steps, _frames(steps, frame)).cycle(0, _zero(rhs), rhs, rhs)
+    return _Walk(hierarchy, steps, _frames(steps, frame), products or Products()).cycle(
+        0, _zero(rhs), rhs, rhs
+    )
 
 
-def first_guess(hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame) -> Array:
+def first_guess(
+    hierarchy: Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame, products: Products | None = None
+) -> Array:
     """By full multigrid (Brandt 1977, Math. Comp. 31, 333), which saves one or two iterations."""
-    walk = _Walk(hierarchy, steps, _frames(steps, frame))
+    walk = _Walk(hierarchy, steps, _frames(steps, frame), products or Products())
     rhs = _as_finest(hierarchy, rhs)
     # The coarse functions fade at precise reports, so a sweep must bring those reports' own nodes first.
     u = walk.smooth(0, _zero(rhs), rhs, 1.0)
@@ -217,6 +219,7 @@ class _Walk(NamedTuple):
     hierarchy: Hierarchy
     steps: tuple[Step, ...]
     frames: list[Frame]
+    products: Products
 
     def _route(self, depth: int) -> tuple[Any, ...]:
         step = self.steps[depth]
@@ -232,7 +235,7 @@ class _Walk(NamedTuple):
         return _up(u, correction, *self._route(depth))
 
     def residual(self, depth: int, u: Array, rhs: Array) -> Array:
-        return _residual(self.hierarchy.levels[depth].matrix, u, rhs, self.frames[depth])
+        return self.products(self.hierarchy.levels[depth].matrix, u, rhs, self.frames[depth])
 
     def smooth(self, depth: int, u: Array, residual: Array, weight: Array) -> Array:
         return smooth(self.hierarchy.levels[depth].smoother, u, residual, weight, self.steps[depth].strips)

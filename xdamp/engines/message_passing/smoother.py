@@ -34,8 +34,8 @@ class Smoother(NamedTuple):
 def _take(u: Array, ends: tuple[int, int], axis: int) -> Array:
     """The strips at both ends of ``axis``, as (position, line)."""
     n = u.shape[axis]
-    parts = [lax.slice_in_dim(u, 0, ends[0], axis=axis), lax.slice_in_dim(u, n - ends[1], n, axis=axis)]
-    return xp.concatenate([part.T if axis == 0 else part for part in parts], 1)
+    strips = u.take(np.r_[: ends[0], n - ends[1] : n], axis, mode="clip")
+    return strips.T if axis == 0 else strips
 
 
 def _add(u: Array, strips: Array, ends: tuple[int, int], axis: int) -> Array:
@@ -83,14 +83,8 @@ def _chains(
     matrix: Stencil, kind: Array, bound: Array, shift: Array, ends: tuple[int, int], axis: int
 ) -> tuple[Array, ...]:
     """The diagonal and the two couplings of each line, as (position, line)."""
-    n = bound.shape[axis]
-
-    def taken(plane: Array) -> Array:
-        strip = plane.take(np.r_[: ends[0], n - ends[1] : n], axis, mode="clip")
-        return strip.T if axis == 0 else strip
-
     own, near, far = (matrix.entry((k * axis, k * (1 - axis))) for k in range(3))
-    own, near, far, bound, kind = map(taken, (own, near, far, bound, kind))
+    own, near, far, bound, kind = (_take(part, ends, axis) for part in (own, near, far, bound, kind))
     member = (own > 0) & (kind == _ROW if axis == 0 else kind >= _COLUMN)
     links = [_LINE_BOUND * link * member * xp.roll(member, -k, 0) for k, link in ((1, near), (2, far))]
     return xp.where(member, _LINE_BOUND * own * (1 + shift) + bound, _RIGID), *links

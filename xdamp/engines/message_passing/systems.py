@@ -8,17 +8,16 @@ import numpy as np
 from xdamp.engines.equations import Array, NormalEquations, Precision
 from xdamp.engines.kernels import kernel, loops_on_device, on_device, precompile
 from xdamp.engines.message_passing import cg, multigrid, rounding
-from xdamp.engines.message_passing.operator import SHIFT, Factored, constrain
+from xdamp.engines.message_passing.operator import SHIFT, constrain
 from xdamp.engines.message_passing.patches import has_barriers, patch_nodes, patch_solver
 from xdamp.engines.message_passing.plan import Step, for_gaps, plan
+from xdamp.engines.message_passing.products import Products
 from xdamp.engines.stencil import Frame, frame_of
 
 #: A smaller shift is nearly always enough, and saves a third of the iterations at 0.1 degrees.
 _FIRST_SHIFT = SHIFT / 5
 #: With more locking than this the plain iteration would be slow, so patches are added from the start.
 LOCKED = 50.0
-
-_apply = kernel("frame")(Factored.apply)
 
 
 @kernel("frame")
@@ -53,14 +52,20 @@ def start(hierarchy: multigrid.Hierarchy, rhs: Array, frame: Frame) -> cg.State:
 
 
 def precondition(
-    hierarchy: multigrid.Hierarchy, residual: Array, steps: tuple[Step, ...], frame: Frame
+    hierarchy: multigrid.Hierarchy,
+    residual: Array,
+    steps: tuple[Step, ...],
+    frame: Frame,
+    products: Products | None = None,
 ) -> Array:
-    return _project(hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame), frame)
+    return _project(
+        hierarchy.operator.prior, multigrid.cycle(hierarchy, residual, steps, frame, products), frame
+    )
 
 
 def _maps(hierarchy: multigrid.Hierarchy, steps: tuple[Step, ...], frame: Frame) -> tuple[cg.Map, cg.Map]:
     """The products with the matrix and with its preconditioner."""
-    apply = partial(_apply, hierarchy.matrix, frame=frame)
+    apply = partial(Products(), hierarchy.matrix, rhs=None, frame=frame)
     return apply, partial(precondition, hierarchy, steps=steps, frame=frame)
 
 
@@ -79,21 +84,23 @@ def _set_up(
 
 
 def _start_near(
-    hierarchy: multigrid.Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame
+    hierarchy: multigrid.Hierarchy, rhs: Array, steps: tuple[Step, ...], frame: Frame, products: Products
 ) -> cg.State:
     """From a first guess."""
     state, operator = start(hierarchy, rhs, frame), hierarchy.operator
     if not steps or loops_on_device():
         return state
-    guess = _project(operator.prior, multigrid.first_guess(hierarchy, state.residual, steps, frame), frame)
-    return cg.begin_at(state, guess, _apply(hierarchy.matrix, guess, frame=frame))
+    guess = _project(
+        operator.prior, multigrid.first_guess(hierarchy, state.residual, steps, frame, products), frame
+    )
+    return cg.begin_at(state, guess, products(hierarchy.matrix, guess, None, frame))
 
 
 def _first_iteration(
     is_single: bool, prior: Precision, data: Array, steps: tuple[Step, ...], frame: Frame
 ) -> None:
     hierarchy = _set_up(prior, data, steps, frame, is_single, SHIFT)
-    state = _start_near(hierarchy, data[0], steps, frame)
+    state = _start_near(hierarchy, data[0], steps, frame, Products())
     if not loops_on_device():
         cg.iterate(state, *_maps(hierarchy, steps, frame), frame)
 
@@ -110,6 +117,7 @@ class SingleField(PreconditionedSystem):
         self._set_up, self._shift = partial(_set_up, *arguments), _FIRST_SHIFT
         self.hierarchy = self._set_up(is_single, self._shift)
         self.patches: cg.Map | None = None
+        self._products = Products()
         if (self.steps and has_barriers(problem)) or self.locking > LOCKED:
             self.add_patches()
 
@@ -122,14 +130,14 @@ class SingleField(PreconditionedSystem):
         hierarchy = self.hierarchy._replace(locking=np.array(self.locking))
         if self.patches is not None:  # The cycle alone is then a poor guide.
             return start(hierarchy, rhs, self._frame)
-        return _start_near(hierarchy, rhs, self.steps, self._frame)
+        return _start_near(hierarchy, rhs, self.steps, self._frame, self._products)
 
     def _apply(self, u: Array) -> Array:
-        return _apply(self.hierarchy.matrix, u, frame=self._frame)
+        return self._products(self.hierarchy.matrix, u, None, self._frame)
 
     def precondition(self, residual: Array) -> Array:
         if self.patches is None:
-            return precondition(self.hierarchy, residual, self.steps, self._frame)
+            return precondition(self.hierarchy, residual, self.steps, self._frame, self._products)
         guess = self.patches(residual)
         guess = guess + precondition(self.hierarchy, residual - self._apply(guess), self.steps, self._frame)
         return guess + self.patches(residual - self._apply(guess))
@@ -140,6 +148,10 @@ class SingleField(PreconditionedSystem):
         else:
             state = cg.iterate(state, self._apply, self.precondition, self._frame)
         return state, state.convergence
+
+    def solution(self, state: cg.State) -> np.ndarray:
+        self._products.release()
+        return super().solution(state)
 
     def add_patches(self) -> float | None:
         if self.patches is not None or (nodes := patch_nodes(self._problem)) is None:
