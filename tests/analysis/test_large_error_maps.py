@@ -131,7 +131,7 @@ def test_clusters_keep_the_nearest_reports_alone_and_count_none_twice(count):
         for each in (0, 1):
             assert (own[variable[members] == each] ** -2).sum() <= (
                 error[variable == each] ** -2
-            ).sum() + 1e-6
+            ).sum() + 1e-9
     weight = error[variable == 1] ** -2
     np.testing.assert_allclose(clusters.design[-1], weight @ position[variable == 1] / weight.sum())
 

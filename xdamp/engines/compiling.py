@@ -98,7 +98,7 @@ def top_level(direct: bool = True) -> Iterator[None]:
 def _kinds(leaves: list[Any]) -> list[Any] | None:
     """Their shapes and types, or None if one is being traced or has been placed on a device by the caller.
 
-    This runs for every call, and on the small levels of a cycle it takes longer than the kernel itself.
+    This runs for every call, of which a solve makes several hundred.
     """
     kinds: list[Any] = []
     for leaf in leaves:
